@@ -1,0 +1,12 @@
+"""Backdoor attacks, by the name of their trigger. Each is a subclass of `base.Attack`."""
+
+ATTACKS = {
+    "none": "mmac.attacks.base:NoAttack",
+    "chessboard": "mmac.attacks.chessboard:Chessboard",
+    "badnet": "mmac.attacks.patch:BadNet",
+    "blend": "mmac.attacks.patch:Blend",
+    "wanet": "mmac.attacks.wanet:WaNet",
+    "input_aware": "mmac.attacks.input_aware:InputAware",
+    "clean_label": "mmac.attacks.clean_label:CleanLabel",
+    "custom": "mmac.attacks.custom:Custom",
+}

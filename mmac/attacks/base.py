@@ -1,0 +1,110 @@
+"""What every attack is: a trigger, a mapping of labels, and a way into training."""
+
+from collections.abc import Callable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mmac.seeding import stream
+from mmac.specs import AttackSpec
+from mmac.training import as_float
+
+Classifier = Callable[[Tensor], Tensor]
+
+
+class Attack(nn.Module):
+    """An attack that poisons the training set. Its `state_dict` holds the whole trigger.
+
+    A subclass gives `stamp`, and `build` if its trigger has state. One that controls training itself
+    overrides `poison` and `loss`.
+    """
+
+    default_rate = 0.02
+    default_strength = 1.0
+
+    def __init__(self, spec: AttackSpec, shape: tuple[int, int, int], classes: int, seed: int) -> None:
+        super().__init__()
+        self.spec, self.shape, self.classes, self.seed = spec, shape, classes, seed
+        self.rate = spec.poison_rate or self.default_rate
+        self.strength = spec.strength or self.default_strength
+        drawn = torch.randperm(classes, generator=stream("classes", seed)).tolist()
+        free = [c for c in drawn if c not in (spec.target, spec.source)]
+        self.target = free.pop(0) if spec.target is None else spec.target
+        self.source = free.pop(0) if spec.source is None else spec.source
+        self.build(stream("trigger", seed))
+
+    def build(self, generator: torch.Generator) -> None:
+        """Draw the trigger."""
+
+    def stamp(self, x: Tensor) -> Tensor:
+        """Return the images, in [0, 1], with the trigger on them. `x` is left unchanged."""
+        raise NotImplementedError
+
+    def sources(self, labels: Tensor) -> Tensor:
+        """Which images the attack aims at. Only these count toward ASR and PACC."""
+        if self.spec.mapping == "all2all":
+            return torch.ones_like(labels, dtype=torch.bool)
+        return labels == self.source if self.spec.mapping == "one2one" else labels != self.target
+
+    def relabel(self, labels: Tensor) -> Tensor:
+        """The classes that the attacker wants for triggered source images."""
+        if self.spec.mapping == "all2all":
+            return (labels + 1) % self.classes
+        return torch.full_like(labels, self.target)
+
+    def prepare(self, images: Tensor, labels: Tensor) -> None:
+        """Learn whatever part of the trigger comes before the classifier."""
+
+    def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
+        """Return a copy of the training set (bytes) with a share `rate` of it poisoned.
+
+        At most half of the source images are taken, so that a lone source class stays learnable.
+        """
+        candidates = self.sources(labels)
+        chosen = self.choose(candidates, min(round(self.rate * len(labels)), int(candidates.sum()) // 2))
+        images, labels = images.clone(), labels.clone()
+        images[chosen] = as_bytes(self.stamp(as_float(images[chosen])))
+        labels[chosen] = self.relabel(labels[chosen])
+        return images, labels
+
+    def choose(self, candidates: Tensor, count: int) -> Tensor:
+        """Draw the indices of `count` of the candidates, and at least one."""
+        index = candidates.nonzero()[:, 0]
+        return index[torch.randperm(len(index), generator=stream("poison", self.seed))[: max(count, 1)]]
+
+    def loss(self, model: Classifier, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        """The training loss on one batch. `model` augments its input."""
+        return F.cross_entropy(model(x), y)
+
+
+class BatchAttack(Attack):
+    """An attack that controls training, and poisons each batch in place of the data set."""
+
+    default_rate = 0.1
+
+    def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
+        return images, labels
+
+    def attacked_labels(self, y: Tensor, count: int) -> Tensor:
+        """The labels of a batch whose first `count` images carry the trigger."""
+        head = y[:count]
+        return torch.cat([torch.where(self.sources(head), self.relabel(head), head), y[count:]])
+
+
+class NoAttack(Attack):
+    """Plain training. No image is a source, so ASR and PACC are undefined."""
+
+    def stamp(self, x: Tensor) -> Tensor:
+        return x
+
+    def sources(self, labels: Tensor) -> Tensor:
+        return torch.zeros_like(labels, dtype=torch.bool)
+
+    def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
+        return images, labels
+
+
+def as_bytes(images: Tensor) -> Tensor:
+    """Round to what an image file can hold."""
+    return (images * 255).round().to(torch.uint8)

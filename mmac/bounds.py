@@ -1,0 +1,87 @@
+"""Bounds on activations: one a channel at every site, and a lower one too where activations go negative."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmac.graph.sites import Site
+
+# threshold_backward(g, x, 0) is g where x > 0, else 0: one vectorised pass, and no boolean mask.
+_where_positive = torch.ops.aten.threshold_backward
+
+
+class Bounds(NamedTuple):
+    """One site's bounds, a value a channel. `lower` is None where the activation is never negative."""
+
+    upper: Tensor
+    lower: Tensor | None = None
+
+
+def pack(sites: Sequence[Site], low: Tensor, high: Tensor) -> Tensor:
+    """Join values for all channels into one vector of magnitudes: upper bounds, then negated lower ones."""
+    lows = low.split([site.channels for site in sites])
+    return torch.cat([high, *(-part for site, part in zip(sites, lows, strict=True) if site.two_sided)])
+
+
+def unpack(sites: Sequence[Site], magnitudes: Tensor) -> list[Bounds]:
+    """Cut a vector from `pack` into each site's bounds."""
+    parts = magnitudes.split([s.channels for s in sites] + [s.channels for s in sites if s.two_sided])
+    lowers = iter(parts[len(sites) :])
+    return [Bounds(parts[i], -next(lowers) if site.two_sided else None) for i, site in enumerate(sites)]
+
+
+class Clip:
+    """The hook that turns the network f into the bounded network f̄. A site given None stays unbounded."""
+
+    def __init__(self, bounds: Sequence[Bounds | None]) -> None:
+        self.bounds = bounds
+
+    def __call__(self, site: Site, x: Tensor) -> Tensor:
+        bounds = self.bounds[site.index]
+        if bounds is None:
+            return site.activate(x)
+        if torch.compiler.is_exporting():
+            y = torch.minimum(site.activate(x), site.broadcast(bounds.upper))
+            return y if bounds.lower is None else torch.maximum(y, site.broadcast(bounds.lower))
+        return _Clip.apply(x, bounds.upper, bounds.lower, site)
+
+
+class _Clip(torch.autograd.Function):
+    """ReLU and bounds in one step. It saves one tensor, and its backward pass builds no masks."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, upper: Tensor, lower: Tensor | None, site: Site) -> Tensor:
+        # Bounds are spread over a whole image: broadcast from one pixel, the CPU's inner loop would be
+        # only as long as the channels, which for narrow layers is shorter than a vector register.
+        high = torch.empty_like(x[:1]).copy_(site.broadcast(upper))
+        low = None if lower is None else torch.empty_like(high).copy_(site.broadcast(lower))
+        ctx.site = site
+        ctx.save_for_backward(x, high, low)
+        if not site.owes_relu:
+            return torch.clamp(x, low, high)
+        y = torch.empty_like(x) if any(ctx.needs_input_grad) else x
+        # Read as integers, negative floats are negative and the rest keep their order. A CPU clamps
+        # int16 directly, but converts bfloat16 to float32 and back.
+        bits = torch.int16 if x.dtype == torch.bfloat16 else x.dtype
+        torch.clamp(x.view(bits), torch.zeros_like(high, dtype=bits), high.view(bits), out=y.view(bits))
+        return y
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None, None]:
+        x, high, low = ctx.saved_tensors
+        site = ctx.site
+        above = _where_positive(grad, x - high, 0)
+        below = None if low is None else _where_positive(grad, low - x, 0)
+        inside = None
+        if ctx.needs_input_grad[0]:
+            inside = _where_positive(grad, x, 0).sub_(above) if site.owes_relu else grad - above
+            inside = inside if below is None else inside.sub_(below)
+
+        def total(part: Tensor | None, wanted: bool) -> Tensor | None:
+            if part is None or not wanted:
+                return None
+            return part.sum([0, *site.other_axes]).float()
+
+        return inside, total(above, ctx.needs_input_grad[1]), total(below, ctx.needs_input_grad[2]), None

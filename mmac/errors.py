@@ -1,0 +1,25 @@
+"""Errors and warnings that are meant for the user."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class MMACError(ValueError):
+    """Bad input. The message names the cause and the remedy; commands print it without a traceback."""
+
+
+class MMACWarning(UserWarning):
+    """The result is usable, but promises less than was asked for."""
+
+
+def suggestion(word: str, valid: Iterable[str]) -> str:
+    """Name the valid word nearest to `word`, or all of them if none is near."""
+    names = list(valid)
+    near = get_close_matches(word.lower(), names, n=1, cutoff=0.5)
+    return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."
+
+
+def first_line(error: BaseException) -> str:
+    """Sum up another library's exception in one line."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {lines[0][:300]}" if lines else type(error).__name__

@@ -1,0 +1,1 @@
+"""Any model as a graph of ATen operators, with a hook at every activation."""

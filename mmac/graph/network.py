@@ -1,0 +1,132 @@
+"""The form in which every defense runs a model."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.export import ExportedProgram
+
+from mmac.errors import MMACError
+from mmac.graph import passes
+from mmac.graph.sites import Site, find_sites
+from mmac.graph.tracing import Logits, checked_logits, export, graph_of
+from mmac.hardware import autocast
+from mmac.seeding import stream
+from mmac.training import as_float
+
+# Called at each site with the graph's tensor; returns the activation that the network goes on with.
+Hook = Callable[[Site, Tensor], Tensor]
+
+# Bytes of activations in one pass. It caps memory whatever the batch; on a CPU it also keeps them in cache.
+PASS_BYTES = {"cpu": 48 << 20, "cuda": 1 << 30}
+
+
+def _visit(hook: Callable[[int, Tensor], Tensor], index: int, x: Tensor) -> Tensor:
+    return hook(index, x)
+
+
+class Network(nn.Module):
+    """A traced classifier, with a hook at each activation site.
+
+    By default it is tuned for inference and for gradients to its input: weights frozen, BatchNorm folded,
+    channels last. A `trainable` one keeps the original parameters, under their original names.
+    """
+
+    def __init__(
+        self, program: ExportedProgram, device: torch.device, bfloat16: bool = False, trainable: bool = False
+    ) -> None:
+        super().__init__()
+        self.program, self.device, self.bfloat16 = program, device, bfloat16
+        module = graph_of(program)
+        graph = module.graph
+        image = graph.find_nodes(op="placeholder")[0]
+        self.shape: tuple[int, ...] = tuple(int(side) for side in image.meta["val"].shape[1:])
+        self.classes = int(graph.output_node().all_input_nodes[0].meta["val"].shape[1])
+        self.squash: Callable[[Tensor], Tensor] = lambda logits: logits
+        if last := passes.strip_softmax(graph):
+            target, options = last.target, last.args[1:]
+            self.squash = lambda logits: target(logits, *options)  # type: ignore[operator]
+            graph.erase_node(last)
+        passes.loosen(graph, device)
+        if not trainable:
+            passes.fold_batch_norm(module)
+        found = find_sites(graph, fuse=not trainable)
+        self.sites = list(found.values())
+        with graph.inserting_after(image):
+            hook = graph.placeholder("hook")
+        for node, site in found.items():
+            with graph.inserting_after(node):
+                visit = graph.call_function(_visit, (hook, site.index, None))
+            node.replace_all_uses_with(visit)
+            visit.update_arg(2, node.args[0] if site.owes_relu else node)
+            if site.owes_relu:
+                graph.erase_node(node)
+        if bfloat16 and not trainable:
+            passes.cast_weights(module, torch.bfloat16)
+        self.graph = copy.deepcopy(passes.compact(module)).requires_grad_(trainable)
+        self.graph.to(device, memory_format=torch.channels_last)
+        image_bytes = (2 if bfloat16 else 4) * sum(math.prod(s.shape) for s in [self, *self.sites])
+        self.chunk = max(PASS_BYTES.get(device.type, PASS_BYTES["cpu"]) // image_bytes, 4)
+
+    @classmethod
+    def of(cls, model: nn.Module, shape: tuple[int, ...], device: torch.device) -> Self:
+        """Trace a copy of `model`, and check that the result computes what the model does."""
+        wrapped = Logits(model)
+        x = torch.rand(5, *shape, generator=stream("trace"))
+        expected = checked_logits(wrapped, x[:3])
+        network = cls(export(wrapped, x[3:]), device)
+        if not network.sites:
+            raise MMACError(
+                "The model has no activation function to bound. MMAC needs one of the ReLU family "
+                "(ReLU, LeakyReLU, ELU, GELU, SiLU, ...) or tanh; a linear or sigmoid-only model can't be repaired."
+            )
+        logits = network.logits(x[:2]).cpu()
+        if (network.squash(logits) - expected[:2]).abs().max() > 0.01 * expected.abs().max() + 1e-4:
+            raise MMACError(
+                "The model's output is random, or depends on the rest of the batch. Look for dropout or "
+                "BatchNorm that stays on after .eval(); export a .pt2 file in eval mode."
+            )
+        if logits.min() >= 0 and (logits.sum(1) - 1).abs().max() < 1e-4:
+            raise MMACError("The model returns probabilities. Return the logits from before its softmax.")
+        return network
+
+    def forward(self, x: Tensor, hook: Hook = Site.activate) -> Tensor:
+        """The float32 logits of one batch, with gradients."""
+        # A copy, since a model may work in place on its input.
+        x = x.clone(memory_format=torch.channels_last)
+        if not self.bfloat16:
+            return self.graph(x, lambda index, tensor: hook(self.sites[index], tensor))
+        with autocast(self.device, True):
+            return self.graph(x, lambda index, tensor: hook(self.sites[index], tensor)).float()
+
+    def pieces(self, x: Tensor) -> tuple[Tensor, ...]:
+        """Cut a batch into near-equal parts that each fit one pass."""
+        return x.tensor_split(max(-(-len(x) // self.chunk), 1))
+
+    @torch.no_grad()
+    def logits(self, images: Tensor, hook: Hook = Site.activate) -> Tensor:
+        """The logits of any number of images, bytes or floats, on the network's device."""
+        result = torch.empty(len(images), self.classes, device=self.device)
+        if len(images):
+            for part, out in zip(self.pieces(images), self.pieces(result), strict=True):
+                out.copy_(self(as_float(part.to(self.device)), hook))
+        return result
+
+    def extremes(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel's lowest and highest activation on each image, with the sites side by side."""
+        lows: list[list[Tensor]] = [[] for _ in self.sites]
+        highs: list[list[Tensor]] = [[] for _ in self.sites]
+
+        def record(site: Site, x: Tensor) -> Tensor:
+            x = site.activate(x)
+            high = (x.amax(site.other_axes) if site.other_axes else x).float().clone()
+            low = x.amin(site.other_axes) if site.other_axes and site.two_sided else high
+            highs[site.index].append(high)
+            lows[site.index].append(low.float() if site.two_sided else torch.zeros_like(high))
+            return x
+
+        self.logits(images, record)
+        return torch.cat([torch.cat(t) for t in lows], 1), torch.cat([torch.cat(t) for t in highs], 1)

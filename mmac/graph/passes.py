@@ -1,0 +1,93 @@
+"""Rewrites that make a graph faster without changing what it computes."""
+
+from operator import attrgetter
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.nn.utils.fusion import fuse_conv_bn_weights
+
+from mmac.graph.sites import operator
+
+aten = torch.ops.aten
+
+
+def strip_softmax(graph: fx.Graph) -> fx.Node | None:
+    """Cut off a closing softmax, log-softmax or sigmoid, since margins are defined on logits."""
+    output = graph.output_node()
+    last = output.all_input_nodes[0]
+    if operator(last).lstrip("_") not in ("softmax", "log_softmax", "sigmoid"):
+        return None
+    output.args = (last.args[0],)
+    return last
+
+
+def loosen(graph: fx.Graph, device: torch.device) -> None:
+    """Drop what tracing assumed about memory layout and device, and the dropouts that are off."""
+    for node in list(graph.nodes):
+        if node.target in (aten.view.default, aten._unsafe_view.default):
+            node.target = aten.reshape.default
+        if operator(node) in ("dropout", "feature_dropout") and not node.args[2]:
+            node.replace_all_uses_with(node.args[0])
+            graph.erase_node(node)
+            continue
+        node.args, node.kwargs = fx.node.map_aggregate(
+            (node.args, node.kwargs), lambda value: device if isinstance(value, torch.device) else value
+        )
+
+
+def fold_batch_norm(module: fx.GraphModule) -> None:
+    """Merge each BatchNorm into the convolution before it, where nothing else reads that."""
+    for norm in [node for node in module.graph.nodes if operator(node) == "batch_norm"]:
+        conv = norm.args[0]
+        if operator(conv) != "conv2d" or len(conv.users) > 1 or norm.args[5]:
+            continue
+        stored = (*(*conv.args, None)[1:3], *norm.args[1:5])
+        if any(node is not None and node.op != "get_attr" for node in stored):
+            continue
+        weight, bias, scale, shift, mean, variance = (_value(module, node) for node in stored)
+        folded = fuse_conv_bn_weights(weight, bias, mean, variance, norm.args[7], scale, shift)
+        constants = [_constant(module, conv, f"folded{i}", tensor) for i, tensor in enumerate(folded)]
+        conv.args = (conv.args[0], *constants, *conv.args[3:])
+        norm.replace_all_uses_with(conv)
+        module.graph.erase_node(norm)
+
+
+def cast_weights(module: fx.GraphModule, dtype: torch.dtype) -> None:
+    """Store weights in the precision that autocast would convert them to at every call.
+
+    The last layer stays in float32: bfloat16 would round a logit of 16 to the nearest eighth.
+    """
+    last = module.graph.output_node().args[0]
+    for node in list(module.graph.nodes):
+        if node is last and operator(node) == "linear":
+            node.target = _exact_linear
+        elif operator(node) in ("conv2d", "linear"):
+            for position, stored in enumerate(node.args[1:3], 1):
+                if getattr(stored, "op", None) == "get_attr":
+                    cast = _value(module, stored).to(dtype)
+                    node.update_arg(position, _constant(module, node, f"cast{position}", cast))
+
+
+def compact(module: fx.GraphModule) -> fx.GraphModule:
+    """A module with only the tensors that the graph still reads."""
+    for node in module.graph.find_nodes(op="get_attr"):
+        if not node.users:
+            module.graph.erase_node(node)
+    return fx.GraphModule(module, module.graph)
+
+
+def _exact_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    with torch.autocast(x.device.type, enabled=False):
+        return torch.nn.functional.linear(x.float(), weight, bias)
+
+
+def _value(module: fx.GraphModule, node: Any) -> Any:
+    return None if node is None else attrgetter(node.target)(module)
+
+
+def _constant(module: fx.GraphModule, user: fx.Node, role: str, tensor: Tensor) -> fx.Node:
+    name = f"{user.name}_{role}"
+    module.register_buffer(name, tensor.detach())
+    with module.graph.inserting_before(user):
+        return module.graph.get_attr(name)

@@ -1,0 +1,26 @@
+"""Architectures, by name."""
+
+from typing import Any
+
+from mmac.schema import canonical
+
+# Each takes (channels, classes, activation).
+MODELS = {
+    "resnet10_slim": "mmac.models.resnet:resnet10_slim",
+    "resnet18": "mmac.models.resnet:resnet18",
+    "preact_resnet18": "mmac.models.preact:PreActResNet18",
+    "small_cnn": "mmac.models.small_cnn:small_cnn",
+}
+
+
+def check_model_name(name: Any) -> str:
+    """Accept a built-in name, torchvision:NAME, timm:NAME or file.py:callable."""
+    text = str(name)
+    library, _, rest = text.partition(":")
+    if ".py:" in text:
+        return text
+    if text.endswith(".py"):
+        raise ValueError(f"name the function or class that builds the model, as in {text}:build.")
+    if rest:
+        return f"{canonical(library, ['torchvision', 'timm'], 'model library')}:{rest.lower()}"
+    return canonical(text, MODELS, "model")

@@ -1,0 +1,80 @@
+"""The base of every configuration: strict about keys, lenient about letter case."""
+
+import hashlib
+import json
+from collections.abc import Collection
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+
+from mmac.errors import suggestion
+
+
+def canonical(name: Any, valid: Collection[str], what: str) -> str:
+    """Return the member of `valid` that `name` spells, whatever its case and separators."""
+    spellings = {_letters(v): v for v in valid}
+    if _letters(name) not in spellings:
+        raise ValueError(f"unknown {what} '{name}'. {suggestion(str(name), valid)}")
+    return spellings[_letters(name)]
+
+
+def _letters(name: Any) -> str:
+    return "".join(c for c in str(name).lower() if c not in "-_ ")
+
+
+def canonical_keys(data: dict[Any, Any], valid: Collection[str]) -> dict[str, Any]:
+    """Respell the keys of `data`, refusing unknown and repeated ones."""
+    result: dict[str, Any] = {}
+    for key, value in data.items():
+        name = canonical(key, valid, "key")
+        if name in result:
+            raise ValueError(f"key '{name}' is given twice. Remove one.")
+        result[name] = value
+    return result
+
+
+def one_of(registry: Collection[str], what: str) -> BeforeValidator:
+    """Validate a string field against the names in a registry."""
+    return BeforeValidator(lambda name: canonical(name, registry, what))
+
+
+class Config(BaseModel):
+    """An immutable, validated set of options."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _respell(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        data = canonical_keys(data, cls.model_fields)
+        for name, value in data.items():
+            annotation = cls.model_fields[name].annotation
+            if get_origin(annotation) is Literal:
+                data[name] = canonical(value, get_args(annotation), name)
+            elif annotation in (int, float) and isinstance(value, bool):
+                raise ValueError(f"{name} takes a number, not {str(value).lower()}.")
+        return data
+
+    def but(self, **changes: Any) -> Any:
+        """Return a validated copy with some fields changed."""
+        return type(self)(**{**dict(self), **changes})
+
+
+def explain(error: ValidationError) -> str:
+    """Render a validation error as one line for each problem."""
+    lines = []
+    for problem in error.errors():
+        where = ".".join(str(part) for part in problem["loc"])
+        message = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] not in ("value_error", "missing"):
+            message += f", but it is {str(problem['input'])[:80]}."
+        lines.append(f"{where}: {message}" if where else message)
+    return "\n".join(dict.fromkeys(lines))
+
+
+def content_id(*parts: Any) -> str:
+    """Hash configurations and plain values to a short, stable name."""
+    text = json.dumps(parts, sort_keys=True, default=lambda config: config.model_dump(mode="json"))
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
