@@ -36,13 +36,15 @@ class RepairConfig(Config):
     pi: float = Field(0.95, ge=0, le=1)
 
     maxima_per_class: int = Field(5, ge=1)
-    maxima_every: int = Field(50, ge=1)
+    maxima_every: int = Field(15, ge=1)
     maxima_on: Literal["original", "bounded", "both"] = "original"
-    maxima_steps: int = Field(40, ge=1)
-    maxima_lr: float = Field(0.03, gt=0)
+    maxima_steps: int = Field(8, ge=1)
+    maxima_lr: float = Field(0.1, gt=0)
+    near_share: float = Field(0.8, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
+    near_lr: float = Field(0.0015, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
     maxima_batch: int = Field(50, ge=1, description="maxima in a step")
-    margin_floor: float | None = Field(None, description="a maximum pushed below this margin stops counting")
+    margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
 
     theta: float = Field(0.005, gt=0, lt=1)
@@ -78,5 +80,7 @@ class RepairConfig(Config):
             maxima_lr=0.01,
             maxima_ascent="gradient",
             maxima_batch=200,
+            near_share=0,
+            margin_floor=None,
             threshold="gaussian",
         ).but(**changes)

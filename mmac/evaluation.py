@@ -28,6 +28,7 @@ class Exam:
 
     images: Tensor
     labels: Tensor  # the true classes
+    sources: Tensor  # which clean images have a triggered copy
     targets: Tensor  # the attacker's classes, for the triggered images
 
     @classmethod
@@ -36,7 +37,7 @@ class Exam:
         """Set the exam for one attack on one split."""
         x, sources = as_float(images), attack.sources(labels)
         triggered = [attack.stamp(part) for part in x[sources].split(256) if len(part)]
-        return cls(torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), attack.relabel(labels[sources]))
+        return cls(torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), sources, attack.relabel(labels[sources]))
 
     @property
     def clean(self) -> int:

@@ -21,9 +21,7 @@ from mmac.graph.tracing import export, fingerprint, quiet
 from mmac.hardware import pick_device
 from mmac.inputs import as_images
 from mmac.models.build import Normalised
-from mmac.record import FORMAT, Record, Summary
-
-RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
+from mmac.record import BOUNDS, FORMAT, MODEL, RECORD, Record, Summary
 
 
 class Guard:
@@ -57,18 +55,16 @@ class Guard:
         verdict = self.detector(self.network.logits(x), self.network.logits(x, self.clip))
         return Verdict(*(field.to(x.device) for field in verdict))
 
-    def files(self, model: bytes) -> dict[str, bytes]:
-        """The content of a guard's folder, given its serialised model. The record comes last."""
+    def bounds_file(self) -> bytes:
+        """The bounds and the calibration scores, as safetensors."""
         tensors = {"scores": self.detector.scores}
         for name, bounds in self.bounds.items():
             tensors |= {f"{side}/{name}": t for side, t in bounds._asdict().items() if t is not None}
-        files = {MODEL: model, BOUNDS: safetensors.torch.save({k: t.cpu().clone() for k, t in tensors.items()})}
-        checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-        return files | {RECORD: self.record.but(checksums=checksums).model_dump_json().encode()}
+        return safetensors.torch.save({name: t.cpu().clone() for name, t in tensors.items()})
 
     def save(self, folder: str | Path) -> None:
         """Write the bounds, the calibration and the traced model into `folder`."""
-        for name, content in self.files(pt2.dumps(self.network.program)).items():
+        for name, content in self.record.files(self.bounds_file(), pt2.dumps(self.network.program)).items():
             write_atomically(Path(folder) / name, content)
 
     def export(self, path: str | Path) -> None:

@@ -1,5 +1,7 @@
 """Margin maxima: the inputs in [0, 1] on which a network is most sure of each class."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from mmac.config import RepairConfig
 from mmac.graph.network import Hook, Network
 from mmac.graph.sites import Site
 from mmac.seeding import stream
+from mmac.training import as_float
 
 BLOCK = 50  # images that ascend together
 
@@ -17,19 +20,25 @@ def margin(logits: Tensor, classes: Tensor) -> Tensor:
     return logits.gather(1, classes[:, None])[:, 0] - logits.masked_fill(chosen, -torch.inf).amax(1)
 
 
+class Start(NamedTuple):
+    """Images to ascend from, with each one's class and step size."""
+
+    images: Tensor
+    classes: Tensor
+    rates: Tensor
+
+
 @torch.enable_grad()
-def ascend(
-    network: Network, start: Tensor, classes: Tensor, config: RepairConfig, hook: Hook = Site.activate
-) -> Tensor:
+def ascend(network: Network, start: Start, config: RepairConfig, hook: Hook = Site.activate) -> Tensor:
     """Raise each image's margin for its class by projected gradient ascent."""
     found = []
-    for x, wanted in zip(network.pieces(start), network.pieces(classes), strict=True):
+    for x, classes, rates in zip(*map(network.pieces, start), strict=True):
         x = x.contiguous(memory_format=torch.channels_last)
         for _ in range(config.maxima_steps):
             x = x.detach().requires_grad_()
-            (gradient,) = torch.autograd.grad(margin(network(x, hook), wanted).sum(), x)
+            (gradient,) = torch.autograd.grad(margin(network(x, hook), classes).sum(), x)
             direction = gradient.sign_() if config.maxima_ascent == "sign" else gradient
-            x = x.detach().add(direction, alpha=config.maxima_lr).clamp_(0, 1)
+            x = x.detach().addcmul(direction, rates).clamp_(0, 1)
         found.append(x)
     return torch.cat(found)
 
@@ -55,11 +64,19 @@ class Rounds:
         """Maxima come in fixed blocks, so that those of a smaller J_c are exactly a prefix of a larger one's."""
         return range(-(-self.per_class // self._depth(number)))
 
-    def start(self, number: int, block: int) -> tuple[Tensor, Tensor]:
-        """Uniform noise for one block, and the class of each image."""
+    def start(self, number: int, block: int, clean: Tensor) -> Start:
+        """Where one block's ascent starts: uniform noise as in the paper, or near the clean images.
+
+        Short ascents from clean images find the features that a faint, global trigger leans on. Those from
+        noise end far from any real image, and miss them.
+        """
+        config, device = self.config, self.network.device
         classes = self.classes(number).repeat(self._depth(number))
-        generator = stream("maxima", self.config.seed, number, block)
-        return torch.rand(len(classes), *self.network.shape, generator=generator).to(classes.device), classes
+        generator = stream("maxima", config.seed, number, block)
+        noise = torch.rand(len(classes), *self.network.shape, generator=generator).to(device)
+        near = (torch.rand(len(classes), 1, 1, 1, generator=generator) < config.near_share).to(device)
+        drawn = as_float(clean[torch.randint(len(clean), classes.shape, generator=generator)])
+        return Start(drawn.where(near, noise), classes, torch.where(near, config.near_lr, config.maxima_lr))
 
     def _depth(self, number: int) -> int:
         return 1 if self.turns > 1 else max(BLOCK // len(self.classes(number)), 1)

@@ -1,11 +1,13 @@
 """What a guard knows about its own repair: the content of guard.json."""
 
+import hashlib
 import math
 
 from mmac.config import RepairConfig
 from mmac.schema import Config
 
 FORMAT = 1
+RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
 
 
 class Summary(Config):
@@ -39,6 +41,12 @@ class Record(Config):
     mean: tuple[float, ...] | None = None  # the normalisation that `mmac repair` put inside the model
     std: tuple[float, ...] | None = None
     checksums: dict[str, str] = {}  # SHA-256 of the files saved beside it
+
+    def files(self, bounds: bytes, model: bytes) -> dict[str, bytes]:
+        """The content of a guard's folder. The record comes last, and vouches for the rest."""
+        files = {MODEL: model, BOUNDS: bounds}
+        checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+        return files | {RECORD: self.but(checksums=checksums).model_dump_json().encode()}
 
     def caveats(self) -> list[str]:
         """The promises that this guard does not keep."""

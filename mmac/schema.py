@@ -18,6 +18,11 @@ def canonical(name: Any, valid: Collection[str], what: str) -> str:
     return spellings[_letters(name)]
 
 
+def same_name(one: Any, other: Any) -> bool:
+    """Whether two spellings mean the same name."""
+    return _letters(one) == _letters(other)
+
+
 def _letters(name: Any) -> str:
     return "".join(c for c in str(name).lower() if c not in "-_ ")
 
@@ -48,7 +53,11 @@ class Config(BaseModel):
     def _respell(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        data = canonical_keys(data, cls.model_fields)
+        published = getattr(cls, "published", None)
+        data = canonical_keys(data, [*cls.model_fields, *(["recipe"] if published else [])])
+        if published and "recipe" in data:  # the authors' settings, under those given beside it
+            canonical(data.pop("recipe"), ["published"], "recipe")
+            data = {**published().model_dump(), **data}
         for name, value in data.items():
             annotation = cls.model_fields[name].annotation
             if get_origin(annotation) is Literal:

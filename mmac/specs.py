@@ -32,25 +32,14 @@ class ModelSpec(Config):
 class TrainConfig(Config):
     """How a model is trained."""
 
-    epochs: int = Field(4, ge=1)
-    batch_size: int = Field(64, ge=2)
+    epochs: int = Field(3, ge=1)
+    batch_size: int = Field(128, ge=2)
     optimizer: Literal["muon", "adamw", "adam", "sgd"] = "muon"
-    lr: float = Field(0.005, gt=0)
+    lr: float = Field(0.018, gt=0)
     schedule: Literal["one_cycle", "constant"] = "one_cycle"
-    weight_decay: float = Field(0.01, ge=0)
+    weight_decay: float = Field(0.1, ge=0)
     augment: Literal["none", "flip", "crop_flip"] = "none"
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
-
-    @model_validator(mode="before")
-    @classmethod
-    def _recipe(cls, data: Any) -> Any:
-        """Expand `recipe: published` to the authors' settings, under those given beside it."""
-        if not isinstance(data, dict) or "recipe" not in data:
-            return data
-        rest = {key: value for key, value in data.items() if key != "recipe"}
-        if str(data["recipe"]).lower() != "published":
-            raise ValueError(f"unknown recipe '{data['recipe']}'. The only one is 'published'.")
-        return {**cls.published().model_dump(), **rest}
 
     @classmethod
     def published(cls) -> Self:
@@ -79,6 +68,7 @@ class AttackSpec(Config):
     adaptive_beta: float | None = Field(None, ge=0)
     adaptive_rounds: int = Field(4, ge=1)
     adaptive_steps: int = Field(100, ge=1)
+    adaptive_lr: float = Field(0.001, gt=0)
     train: dict[str, Any] = Field({}, description="overrides of the study's training, for this attack")
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
     pattern: Path | None = None
@@ -87,7 +77,7 @@ class AttackSpec(Config):
     @field_validator("train")
     @classmethod
     def _valid_training(cls, overrides: dict[str, Any]) -> dict[str, Any]:
-        return TrainConfig(**overrides).model_dump(exclude_unset=True)
+        return dict(sorted(TrainConfig(**overrides).model_dump(exclude_unset=True).items()))
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -132,7 +122,7 @@ class VictimSpec(Config):
     def parent(self) -> "VictimSpec | None":
         """The victim that this one is built from: the plain attack, or a clean surrogate."""
         if self.attack.adaptive_beta is not None:
-            plain = self.attack.model_dump(exclude={"adaptive_beta", "adaptive_rounds", "adaptive_steps"})
+            plain = self.attack.model_dump(exclude={f for f in AttackSpec.model_fields if "adaptive" in f})
             return self.but(attack=AttackSpec(**plain))
         if self.attack.trigger == "clean_label":
             return self.but(attack=AttackSpec(trigger="none"))

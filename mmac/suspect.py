@@ -84,12 +84,15 @@ class Suspect:
         config, network = rounds.config, rounds.network
         on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
         recipe = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent, rounds.turns)
+        fitting, _ = self.split(config)
+        clean = self.images[fitting]
+        source = config.near_share and (config.near_share, config.near_lr, fitting.tolist())
 
         def block(index: int) -> Tensor:
             if on_bounded:
-                return ascend(network, *rounds.start(number, index), config, clip)
-            key = ("maxima", network.bfloat16, recipe, number, index)
-            return self.once(key, lambda: ascend(network, *rounds.start(number, index), config))
+                return ascend(network, rounds.start(number, index, clean), config, clip)
+            key = ("maxima", network.bfloat16, recipe, source, number, index)
+            return self.once(key, lambda: ascend(network, rounds.start(number, index, clean), config))
 
         classes = rounds.classes(number).repeat(rounds.per_class)
         return torch.cat([block(index) for index in rounds.blocks(number)])[: len(classes)], classes

@@ -33,7 +33,7 @@ def augment(x: Tensor, kind: str, flip: bool, generator: torch.Generator) -> Ten
     if kind != "none" and flip:
         mirrored = upload(torch.rand(count, 1, 1, 1, generator=generator) < 0.5, x.device)
         x = torch.where(mirrored, x.flip(3), x)
-    return x.contiguous(memory_format=torch.channels_last)
+    return x
 
 
 class Training:

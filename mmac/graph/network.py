@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Self
 
 import torch
@@ -11,7 +12,7 @@ from torch.export import ExportedProgram
 
 from mmac.errors import MMACError
 from mmac.graph import passes
-from mmac.graph.sites import Site, find_sites
+from mmac.graph.sites import Site, find_sites, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
 from mmac.hardware import autocast
 from mmac.seeding import stream
@@ -57,6 +58,11 @@ class Network(nn.Module):
         self.sites = list(found.values())
         with graph.inserting_after(image):
             hook = graph.placeholder("hook")
+        with graph.inserting_after(hook):
+            training = graph.placeholder("training")
+        for node in graph.nodes:
+            if trainable and operator(node) == "batch_norm":
+                node.update_arg(5, training)
         for node, site in found.items():
             with graph.inserting_after(node):
                 visit = graph.call_function(_visit, (hook, site.index, None))
@@ -68,6 +74,7 @@ class Network(nn.Module):
             passes.cast_weights(module, torch.bfloat16)
         self.graph = copy.deepcopy(passes.compact(module)).requires_grad_(trainable)
         self.graph.to(device, memory_format=torch.channels_last)
+        self.eval()
         image_bytes = (2 if bfloat16 else 4) * sum(math.prod(s.shape) for s in [self, *self.sites])
         self.chunk = max(PASS_BYTES.get(device.type, PASS_BYTES["cpu"]) // image_bytes, 4)
 
@@ -97,10 +104,19 @@ class Network(nn.Module):
         """The float32 logits of one batch, with gradients."""
         # A copy, since a model may work in place on its input.
         x = x.clone(memory_format=torch.channels_last)
-        if not self.bfloat16:
-            return self.graph(x, lambda index, tensor: hook(self.sites[index], tensor))
-        with autocast(self.device, True):
-            return self.graph(x, lambda index, tensor: hook(self.sites[index], tensor)).float()
+        with autocast(self.device, True) if self.bfloat16 else nullcontext():
+            logits = self.graph(x, lambda index, tensor: hook(self.sites[index], tensor), self.training)
+        return logits.float() if logits.dtype != torch.float32 else logits
+
+    def fork(self) -> "Network":
+        """A trainable copy. Its BatchNorm follows `.train()` and `.eval()`; its dropout stays off."""
+        return Network(self.program, self.device, trainable=True)
+
+    def stage_ends(self) -> list[Site]:
+        """The last site at each resolution. Every site, in a model that has no feature maps."""
+        maps = [site for site in self.sites if len(site.shape) == 3 and site.shape[1] > 1]
+        sizes = [[site.shape[axis - 1] for axis in site.other_axes] for site in maps]
+        return [site for i, site in enumerate(maps) if sizes[i] not in sizes[i + 1 :]] or self.sites
 
     def pieces(self, x: Tensor) -> tuple[Tensor, ...]:
         """Cut a batch into near-equal parts that each fit one pass."""

@@ -19,7 +19,7 @@ from mmac.models.build import logits_of, unwrapped
 class Logits(nn.Module):
     """A private float32 copy of a model, on the CPU, that returns nothing but its logits."""
 
-    def __init__(self, model: nn.Module, training: bool = False) -> None:
+    def __init__(self, model: nn.Module) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise MMACError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module with its weights.")
@@ -31,10 +31,10 @@ class Logits(nn.Module):
                 "copy.deepcopy refuses, such as a stored activation or an old-style weight_norm."
             ) from None
         try:
-            self.train(training)
+            self.eval()
         except NotImplementedError:  # an exported graph has its mode built in
             for module in self.modules():
-                module.training = training
+                module.training = False
 
     def forward(self, x: Tensor) -> Tensor:
         return logits_of(self.model(x))

@@ -1,0 +1,5 @@
+"""`python -m mmac_ray` is the `mmac` command."""
+
+from mmac_ray.cli import run
+
+run()

@@ -1,0 +1,29 @@
+"""What a study will do, in a few lines."""
+
+from collections import Counter
+
+from mmac_ray.study import Study
+
+
+def plan(study: Study) -> str:
+    """Describe a study without touching its data."""
+    victims, train, search = study.victims(), study.train, study.search
+    attacks = Counter(study.attack_label(spec) for spec in victims)
+    models = ", ".join(f"{model.name} ({model.activation})" for model in study.model)
+    held_out = "" if study.held_out_seed is None else f"; seed {study.held_out_seed} is kept from the search"
+    lines = {
+        "Study": study.name,
+        "Data": study.dataset.name + (f" at {study.dataset.path}" if study.dataset.path else ""),
+        "Model": f"{models}; {train.epochs} epochs of {train.optimizer}",
+        "Victims": f"{len(victims)}: {', '.join(list(attacks)[:20])}{', ...' * (len(attacks) > 20)}",
+        "Seeds": ", ".join(map(str, study.seeds)) + held_out,
+        "Defenses": ", ".join(study.defenses) or "none",
+    }
+    if study.searches:
+        lines["Search"] = f"{search.trials} trials over {', '.join(search.space)}" if search.trials > 1 else "the default alone"
+    if attacker := study.attacker:
+        lines["Attacker"] = (
+            f"{attacker.rounds} × {attacker.trials} trials of β in [{attacker.beta[0]:g}, {attacker.beta[1]:g}], with ACC "
+            f"at least {attacker.min_acc:g}%; the defender searches again after each round"
+        )
+    return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())

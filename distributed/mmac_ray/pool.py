@@ -1,0 +1,196 @@
+"""The actors of a study, and which job each runs next.
+
+Actors are asked of Ray while there is work for them, and jobs go only to actors that have started. So a
+lost node needs no special case: its actors die, their jobs queue again, and their replacements wait in Ray
+until there is room.
+"""
+
+import asyncio
+import signal
+import time
+from collections import Counter, deque
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pkgutil import resolve_name
+from typing import Any, TypeVar
+
+import ray
+from ray.exceptions import RayError
+
+from mmac.errors import MMACError, first_line
+from mmac_ray import cluster
+from mmac_ray.materials import Materials
+
+T = TypeVar("T")
+ROLES = {"trainer": "mmac_ray.trainers:Trainer", "trial": "mmac_ray.repairers:Repairer"}
+TICK = 0.5  # seconds between looks at the cluster, and that an idle actor may wait for its next job
+FAILED_STARTS = 5
+
+
+class WorkerLostError(Exception):
+    """Every worker that tried a job died."""
+
+
+@ray.remote
+class Actor:
+    """Hosts a trainer or a repairer, so that only the workers import torch."""
+
+    def __init__(self, role: str, *arguments: Any) -> None:
+        self.worker = resolve_name(ROLES[role])(*arguments)
+
+    def ready(self) -> None:
+        """Returns once the actor has been placed and has started."""
+
+    def train(self, *arguments: Any) -> Any:
+        yield from self.worker.train(*arguments)
+
+    def run(self, *arguments: Any) -> Any:
+        return self.worker.run(*arguments)
+
+
+@dataclass(eq=False)
+class Seat:
+    """An actor, as the driver knows it."""
+
+    actor: Any
+    started: bool = False
+    busy: bool = False
+    idle_since: float = 0.0
+    victims: deque[str] = field(default_factory=lambda: deque(maxlen=4))  # that it has loaded
+
+
+@dataclass(eq=False)
+class Request:
+    """A job that waits for an actor."""
+
+    victim: str
+    priority: float
+    granted: asyncio.Future[Seat]
+
+
+class Pool:
+    """Connects to Ray when the first job needs it, so a finished study starts nothing."""
+
+    def __init__(self, materials: Materials, address: str | None, say: Callable[[str], None]) -> None:
+        self.materials, self.address, self.say = materials, address, say
+        self.resources = materials.study.resources
+        self.seats: dict[str, list[Seat]] = {role: [] for role in ROLES}
+        self.waiting: dict[str, list[Request]] = {role: [] for role in ROLES}
+        self.sizes: dict[str, tuple[int, float]] = {}
+        self.capacity = dict.fromkeys(ROLES, 1)
+        self._failed_starts: Counter[str] = Counter()
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._stack = ExitStack()
+
+    def connect(self) -> None:
+        """Join or start Ray, and refuse resources that no node can give."""
+        if self.sizes:
+            return
+        on_terminate = signal.getsignal(signal.SIGTERM)
+        self._stack.enter_context(cluster.connected(self.address))
+        signal.signal(signal.SIGTERM, on_terminate)  # Ray installs a handler that exits at once
+        found = cluster.nodes()
+        cpus, gpus = (sum(column) for column in zip(*found, strict=True))
+        where = "Ray cluster" if self.address else "Embedded Ray"
+        self.say(f"{where}: {len(found)} node{'s' * (len(found) != 1)}, {cpus:g} CPUs, {gpus:g} GPUs")
+        self.sizes = cluster.worker_sizes(self.resources, found)
+        self._measure(found)
+        self._materials = ray.put(self.materials)
+
+    def close(self) -> None:
+        """Leave Ray, which ends this study's actors."""
+        self._stack.close()
+
+    async def maintain(self) -> None:
+        """Follow the cluster's size and retire idle actors, until cancelled."""
+        while True:
+            await asyncio.sleep(TICK)
+            if self.sizes:
+                self._measure(cluster.nodes())
+                self._retire()
+                self._balance()
+            if self._failed_starts.total() >= FAILED_STARTS:
+                raise MMACError(
+                    f"Workers fail to start ({self._failed_starts.most_common()[0][0]}). Check that every node "
+                    "has this version of mmac, and enough memory."
+                )
+
+    async def run(self, role: str, victim: str, priority: float, job: Callable[[Any], Awaitable[T]]) -> T:
+        """Run `job` on an actor, and again on another if that one dies. A low priority goes first."""
+        self.connect()
+        for attempt in range(self.resources.retries + 1):
+            request = Request(victim, priority, asyncio.get_running_loop().create_future())
+            self.waiting[role].append(request)
+            self._balance()
+            seat = await request.granted
+            try:
+                return await job(seat.actor)
+            except RayError as error:
+                self._drop(role, seat)
+                reason = "out of memory" if isinstance(error, ray.exceptions.OutOfMemoryError) else first_line(error)
+                if attempt < self.resources.retries:
+                    self.say(f"A {role} worker was lost; its job will run again.")
+            finally:
+                seat.busy, seat.idle_since = False, time.monotonic()
+                asyncio.get_running_loop().call_soon(self._balance)
+        raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; it may be out of memory ({reason})")
+
+    def _measure(self, found: list[tuple[float, float]]) -> None:
+        for role, size in self.sizes.items():
+            fits = cluster.capacity(found, *size)
+            limit = self.resources.max_workers or fits
+            self.capacity[role] = limit if self.resources.autoscale else min(fits, limit)
+
+    def _balance(self) -> None:
+        for role, seats in self.seats.items():
+            waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
+            for seat in seats:
+                if waiting and seat.started and not seat.busy:
+                    request = min(waiting, key=lambda r: (r.victim not in seat.victims, r.priority))
+                    waiting.remove(request)
+                    seat.busy = True
+                    if request.victim not in seat.victims:
+                        seat.victims.append(request.victim)
+                    request.granted.set_result(seat)
+            room = self.capacity[role]
+            if self.resources.max_workers:
+                others = sum(len(other) for other in self.seats.values() if other is not seats)
+                room = min(room, self.resources.max_workers - others)
+            for _ in range(min(len(waiting) + sum(seat.busy for seat in seats), room) - len(seats)):
+                self._hire(role)
+
+    def _retire(self) -> None:
+        """Idle trainers give their GPU back at once; idle repairers only when a victim waits to be trained."""
+        for role, seats in self.seats.items():
+            unwanted = role == "trainer" or self.waiting["trainer"]
+            for seat in list(seats):
+                idle = not seat.busy and not self.waiting[role] and time.monotonic() - seat.idle_since > TICK
+                if idle and unwanted:
+                    self._drop(role, seat)
+
+    def _hire(self, role: str) -> None:
+        cpus, gpus = self.sizes[role]
+        options = Actor.options(num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV})  # type: ignore[attr-defined]
+        seat = Seat(options.remote(role, self._materials, cpus, gpus))
+        self.seats[role].append(seat)
+
+        async def start() -> None:
+            try:
+                await seat.actor.ready.remote()
+            except RayError as error:
+                if seat in self.seats[role]:
+                    self._failed_starts[str(error).strip().splitlines()[-1]] += 1
+                    self._drop(role, seat)
+            else:
+                seat.started, seat.idle_since = True, time.monotonic()
+                self._failed_starts.clear()
+                self._balance()
+
+        task = asyncio.create_task(start())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def _drop(self, role: str, seat: Seat) -> None:
+        self.seats[role].remove(seat)
+        ray.kill(seat.actor)

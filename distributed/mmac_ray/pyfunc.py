@@ -1,0 +1,56 @@
+"""Guards and victims as MLflow models. Logged models name this module as their loader, so it keeps its name."""
+
+import tempfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import mlflow.pyfunc
+import numpy as np
+import pandas as pd
+from mlflow.models import ModelSignature
+from mlflow.types import Schema, TensorSpec
+
+from mmac.record import MODEL, RECORD
+
+
+def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...]) -> None:
+    """Write an MLflow model around a guard's folder, or around a victim's traced model."""
+    with tempfile.TemporaryDirectory(prefix="mmac-model-") as scratch:
+        folder = Path(scratch, "guard" if RECORD in files else "victim")
+        folder.mkdir()
+        for name, content in files.items():
+            (folder / name).write_bytes(content)
+        mlflow.pyfunc.save_model(
+            path,
+            loader_module=__name__,
+            data_path=str(folder),
+            signature=ModelSignature(Schema([TensorSpec(np.dtype("float32"), (-1, *shape))])),
+            pip_requirements=[f"{name}=={version(name)}" for name in ("mmac", "torch", "mlflow")],
+        )
+
+
+class _Model:
+    """Takes float32 NCHW images in [0, 1]. A guard returns its verdicts as a table, a victim its logits."""
+
+    def __init__(self, folder: Path) -> None:
+        from mmac.graph import pt2
+        from mmac.graph.network import Network
+        from mmac.guard import load
+        from mmac.hardware import pick_device
+
+        self.guard = load(folder) if (folder / RECORD).exists() else None
+        self.network = (
+            self.guard.network if self.guard else Network(pt2.loads((folder / MODEL).read_bytes(), MODEL), pick_device())
+        )
+
+    def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> pd.DataFrame | np.ndarray:
+        from mmac.inputs import as_images
+
+        if self.guard is None:
+            return self.network.logits(as_images(model_input, self.network.shape)).cpu().numpy()
+        return pd.DataFrame({name: t.numpy() for name, t in self.guard.predict(model_input)._asdict().items()})
+
+
+def _load_pyfunc(path: str) -> _Model:
+    return _Model(Path(path))

@@ -1,0 +1,1 @@
+"""Tables and figures, from a study's stored results alone."""

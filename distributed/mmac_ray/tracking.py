@@ -1,0 +1,195 @@
+"""Delivering runs to MLflow: once each, from one thread, whenever the server is up."""
+
+import logging
+import os
+import sqlite3
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param, RunTag
+
+from mmac.errors import first_line
+from mmac_ray.folder import DATABASE
+from mmac_ray.pyfunc import save_model
+
+PARENT = "study"
+ARTIFACTS = "artifacts"
+RETRY_SECONDS = 5.0
+
+logging.getLogger("mlflow").setLevel(logging.ERROR)
+
+
+@dataclass
+class Run:
+    """The whole content of one run."""
+
+    name: str
+    started: float
+    ended: float
+    status: str = "FINISHED"
+    params: dict[str, Any] = field(default_factory=dict)
+    tags: dict[str, Any] = field(default_factory=dict)
+    metrics: dict[str, float | None] = field(default_factory=dict)
+    curves: dict[str, list[float]] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
+
+
+def local_uri(folder: Path) -> str:
+    """The tracking address of a study's own database."""
+    return f"sqlite:///{quote(str(folder.resolve() / DATABASE))}"
+
+
+def relocate(folder: Path) -> None:
+    """MLflow stores absolute paths to artifacts. Point them at where the folder is now."""
+    if not (folder / DATABASE).exists():
+        return
+    here = (folder.resolve() / ARTIFACTS).as_uri()
+    with closing(sqlite3.connect(folder / DATABASE, timeout=30)) as database, database:
+        if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'experiments'").fetchone():
+            return
+        query = "SELECT artifact_location FROM experiments WHERE artifact_location LIKE ? AND artifact_location != ?"
+        for (old,) in database.execute(query, (f"file:%/{ARTIFACTS}", here)).fetchall():
+            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+                database.execute(
+                    f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
+                    f"WHERE substr({column}, 1, length(:old)) = :old",
+                    {"old": old, "new": here},
+                )
+
+
+def _initialise(folder: Path) -> None:
+    """Build the database aside and move it in, since a kill in mid-migration leaves one that never opens."""
+    if (folder / DATABASE).exists():
+        relocate(folder)
+        return
+    with tempfile.TemporaryDirectory(prefix=".mlflow-", dir=folder) as scratch:
+        MlflowClient(local_uri(Path(scratch))).search_experiments()
+        (Path(scratch) / DATABASE).replace(folder / DATABASE)
+
+
+class Tracker:
+    """A queue of runs, each known by a key and built from the store only when its turn comes.
+
+    A run's revision is the last thing written to it. One that lacks it was cut short, and is filled in
+    again; one that has it is skipped. So the whole study can be submitted at every resume.
+    """
+
+    def __init__(self, folder: Path, experiment: str, study_id: str, say: Callable[[str], None]) -> None:
+        self.folder, self.experiment, self.study_id, self.say = folder, experiment, study_id, say
+        self.remote = os.environ.get("MLFLOW_TRACKING_URI")
+        self.uri = self.remote or local_uri(folder)
+        self.error: str | None = None
+        self.run_ids: dict[str, str] = {}
+        self._revisions: dict[str, str | None] = {}
+        self._client: MlflowClient | None = None
+        self._queue: deque[tuple[str, str | None, Callable[[], Run]]] = deque()
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        # MLflow's own patience with a dead server is about four minutes a call.
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+        os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
+        os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+        self._thread.start()
+
+    def submit(self, key: str, revision: str | None, build: Callable[[], Run]) -> None:
+        """Queue a run. Without a revision it is always written."""
+        self._queue.append((key, revision, build))
+
+    def flush(self) -> int:
+        """Deliver all that is queued, as far as the server allows. Returns how many runs are left."""
+        while self._queue and self._deliver_next():
+            pass
+        return len(self._queue)
+
+    def close(self, discard: bool = False) -> None:
+        """Finish the run in hand, and stop the thread. What is discarded goes out at the next resume."""
+        self._closed.set()
+        self._thread.join()
+        if discard:
+            self._queue.clear()
+
+    def _serve(self) -> None:
+        while not self._closed.is_set():
+            if not self._queue:
+                self._closed.wait(0.05)
+            elif not self._deliver_next():
+                self._closed.wait(RETRY_SECONDS)
+
+    def _deliver_next(self) -> bool:
+        with self._lock:
+            if not self._queue:
+                return True
+            key, revision, build = self._queue[0]
+            try:
+                client = self._client or self._connect()
+                if revision is None or self._revisions.get(key) != revision:
+                    self._write(client, key, revision, build())
+            except Exception as error:  # no fault of the tracking store may stop the study
+                if self.error is None:
+                    self.say(f"MLflow is not taking records ({first_line(error)}). They are kept for later.")
+                self.error, self._client = first_line(error), None
+                return False
+            self.error = None
+            self._queue.popleft()
+            return True
+
+    def _connect(self) -> MlflowClient:
+        """Learn what the server already has, which may include a run whose creation was never confirmed."""
+        if not self.remote:
+            _initialise(self.folder)
+        client = MlflowClient(self.uri)
+        if found := client.get_experiment_by_name(self.experiment):
+            self._experiment_id = found.experiment_id
+        else:
+            location = None if self.remote else (self.folder.resolve() / ARTIFACTS).as_uri()
+            tags = {"mlflow.experimentKind": "custom_model_development"}  # opens on runs, not on traces
+            self._experiment_id = client.create_experiment(self.experiment, location, tags)
+        token = None
+        while True:
+            mine = f"tags.`mmac.study` = '{self.study_id}'"
+            page = client.search_runs([self._experiment_id], mine, max_results=200, page_token=token)
+            for run in page:
+                self.run_ids[run.data.tags["mmac.key"]] = run.info.run_id
+                self._revisions[run.data.tags["mmac.key"]] = run.data.tags.get("mmac.revision")
+            if not (token := page.token):
+                self._client = client
+                return client
+
+    def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
+        if key not in self.run_ids:
+            tags = {"mmac.study": self.study_id, "mmac.key": key}
+            if key != PARENT:
+                tags["mlflow.parentRunId"] = self.run_ids[PARENT]
+            self.run_ids[key] = client.create_run(self._experiment_id, int(run.started * 1000), tags, run.name).info.run_id
+        run_id = self.run_ids[key]
+        # With a fixed time stamp, MLflow drops a metric that it is sent twice.
+        stamp = int(run.ended * 1000)
+        metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
+        metrics += [Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)]
+        params = [Param(name, str(value)) for name, value in run.params.items()]
+        client.log_batch(run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()])
+        if run.files or run.model:
+            with tempfile.TemporaryDirectory(prefix="mmac-run-") as scratch:
+                for name, content in run.files.items():
+                    Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
+                    Path(scratch, name).write_bytes(content)
+                if run.model:
+                    save_model(Path(scratch, "model"), *run.model)
+                client.log_artifacts(run_id, scratch)
+        if run.status == "RUNNING":
+            client.update_run(run_id, run.status)
+        else:
+            client.set_terminated(run_id, run.status, stamp)
+        if revision is not None:
+            client.set_tag(run_id, "mmac.revision", revision)
+            self._revisions[key] = revision

@@ -1,0 +1,75 @@
+"""The paper's adaptive attacker, who knows the defense and the defender's clean images."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from mmac.attacks.base import Attack
+from mmac.bounds import Bounds, Clip
+from mmac.config import RepairConfig
+from mmac.graph.network import Network
+from mmac.graph.sites import Site
+from mmac.repair import fit
+from mmac.specs import TrainConfig
+from mmac.suspect import Suspect
+from mmac.training import Training
+
+
+def adaptive_loss(
+    network: Network, bounds: list[Bounds], x: Tensor, y: Tensor, triggered: Tensor, beta: float
+) -> Tensor:
+    """L_adap: cross-entropy through the bounded network, plus β times the mean excess over the bounds.
+
+    The excess is averaged over each layer's neurons, over the images marked `triggered`, and over the L
+    layers, of which the last has no bounds.
+    """
+    clip, excess = Clip(bounds), []
+
+    def hook(site: Site, activation: Tensor) -> Tensor:
+        clipped = clip(site, activation)
+        excess.append((activation - clipped).abs().mean(list(range(1, activation.ndim))).float())
+        return clipped
+
+    entropy = F.cross_entropy(network(x, hook), y)
+    per_image = torch.stack(excess).sum(0) / (len(excess) + 1)
+    return entropy + beta * (per_image * triggered).sum() / triggered.sum().clamp(min=1)
+
+
+class Adaptation(Training):
+    """Each epoch is one round: fit bounds as the defender will, then fine-tune `model` against them.
+
+    Every source image of a batch also appears with the trigger. BatchNorm keeps its stored statistics,
+    so the activations that are pushed under the bounds are those that the defender will see.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        attack: Attack,
+        train: tuple[Tensor, Tensor],
+        clean: tuple[Tensor, Tensor],
+        config: TrainConfig,
+        defense: RepairConfig,
+    ) -> None:
+        self.model, self.attack, self.clean, self.defense = model, attack, clean, defense
+        self.network = Network.of(model, attack.shape, train[0].device).fork()
+        self.bounds: list[Bounds] = []
+        spec = attack.spec
+        config = config.but(epochs=spec.adaptive_rounds, lr=spec.adaptive_lr, schedule="one_cycle", batch_size=32)
+        super().__init__(self.network.parameters(), self._loss, *train, config, attack.seed, spec.adaptive_steps)
+
+    def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        sources = self.attack.sources(y)
+        with torch.no_grad():
+            batch = torch.cat([x, self.attack.stamp(x)[sources]])
+        labels = torch.cat([y, self.attack.relabel(y[sources])])
+        triggered = torch.arange(len(batch), device=x.device) >= len(x)
+        return adaptive_loss(self.network, self.bounds, batch, labels, triggered, self.attack.spec.adaptive_beta or 0)
+
+    def epoch(self, epoch: int) -> float:
+        current = Network.of(self.model, self.attack.shape, self.network.device)
+        self.bounds = list(fit(Suspect(current, *self.clean, ""), self.defense).bounds.values())
+        loss = super().epoch(epoch)
+        tuned = {name.removeprefix("model."): t for name, t in self.network.graph.state_dict().items()}
+        self.model.load_state_dict({name: tuned.get(name, t) for name, t in self.model.state_dict().items()})
+        return loss

@@ -1,0 +1,71 @@
+"""Images in one folder for each class."""
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mmac.data.dataset import Dataset, Split, required_path
+from mmac.data.images import Size, Source, decode_all, is_image, natural, square
+from mmac.data.tree import read_tree
+from mmac.errors import MMACError, suggestion
+from mmac.specs import DatasetSpec
+
+Labelled = tuple[str, Source, str]  # name, file, class
+
+
+def class_order(labels: Iterable[str]) -> list[str]:
+    """Numeric order if every name starts with a number; else alphabetical, as torchvision's ImageFolder."""
+    names = sorted(set(labels))
+    return sorted(names, key=natural) if all(name[:1].isdigit() for name in names) else names
+
+
+def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndarray:
+    """Each label's place in `names`. macOS spells accents differently in file names, which is allowed for."""
+    places = {unicodedata.normalize("NFC", name): i for i, name in enumerate(names)}
+    try:
+        return np.array([places[unicodedata.normalize("NFC", label)] for label in labels], np.int64)
+    except KeyError as error:
+        raise MMACError(f"{where} has the unknown class {error}. {suggestion(error.args[0], names)}") from None
+
+
+def labelled_images(tree: dict[str, Source], depth: int = 0) -> list[Labelled]:
+    """The images of a tree, with the folder at `depth` as their class."""
+    return [
+        (name, source, name.split("/")[depth])
+        for name, source in tree.items()
+        if is_image(name) and name.count("/") > depth
+    ]
+
+
+def read_split(files: Sequence[Labelled], names: Sequence[str], size: Size | None, where: Path) -> Split:
+    """Decode labelled files."""
+    labels = indices([label for _, _, label in files], names, where)
+    return Split(decode_all(((f"{where}/{name}", source) for name, source, _ in files), 3, size), labels)
+
+
+def load(spec: DatasetSpec) -> Dataset:
+    """train/CLASS/ with test/CLASS/ or val/CLASS/; or CLASS/ alone, of which every fourth image is for tests."""
+    from mmac.data.parquet import load_parquet, parquet_files  # which builds on this module
+
+    path = required_path(spec)
+    if parquet_files(path):
+        return load_parquet(path, square(spec.size))
+    tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
+    if len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree):
+        tree = {name.partition("/")[2]: source for name, source in tree.items()}  # an archive's own folder
+
+    def under(*folders: str) -> list[Labelled]:
+        return [file for file in labelled_images(tree, 1) if file[0].split("/")[0].lower() in folders]
+
+    train, test = under("train"), under("test") or under("val", "valid", "validation")
+    if not test:
+        files = train or labelled_images(tree)
+        train, test = [file for i, file in enumerate(files) if i % 4], files[::4]
+    if not train:
+        raise MMACError(f"{path} has no images in class folders. Lay it out as train/CLASS/ and test/CLASS/.")
+    names = class_order(label for _, _, label in train)
+    both = read_split(train + test, names, square(spec.size), path)
+    is_train = np.arange(len(both.labels)) < len(train)
+    return Dataset(both.take(is_train), both.take(~is_train), names)

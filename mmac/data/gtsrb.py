@@ -1,0 +1,43 @@
+"""GTSRB, the German traffic signs. They are never mirrored: that would turn left into right."""
+
+import csv
+from pathlib import PurePosixPath
+
+from mmac.data.dataset import Dataset, required_path
+from mmac.data.folder import Labelled, class_order, read_split
+from mmac.data.images import is_image, square
+from mmac.data.parquet import load_parquet, parquet_files
+from mmac.data.tree import content, read_tree
+from mmac.errors import MMACError
+from mmac.files import decode_text
+from mmac.specs import DatasetSpec
+
+ANSWERS = "GT-final_test.csv"
+
+
+def load(spec: DatasetSpec) -> Dataset:
+    """Training images in numbered folders under *Training*, test images under *Test*, and their CSV."""
+    path, size = required_path(spec), square(spec.size or 32)
+    if parquet_files(path):
+        return load_parquet(path, size, flip=False)
+    tree = read_tree(path)
+    train: list[Labelled] = []
+    unlabelled, answers = {}, ""
+    for name, source in tree.items():
+        file = PurePosixPath(name)
+        if file.name.lower() == ANSWERS.lower():
+            answers = decode_text(content(source), name)
+        elif is_image(name) and "train" in name.lower() and file.parent.name.isdecimal():
+            train.append((name, source, str(int(file.parent.name))))
+        elif is_image(name) and "test" in name.lower():
+            unlabelled[file.name] = (name, source)
+    if not (train and answers and unlabelled):
+        raise MMACError(f"{path} must hold GTSRB's Final_Training and Final_Test folders, and {ANSWERS}.")
+    lines = answers.splitlines()
+    try:
+        rows = csv.DictReader(lines, delimiter=";" if ";" in lines[0] else ",")
+        test = [(*unlabelled[row["Filename"]], str(int(row["ClassId"]))) for row in rows]
+    except (KeyError, ValueError, TypeError) as error:
+        raise MMACError(f"{ANSWERS} in {path} doesn't match the test images ({error}). Use the original.") from None
+    names = class_order(label for _, _, label in train)
+    return Dataset(read_split(train, names, size, path), read_split(test, names, size, path), names, flip=False)

@@ -1,0 +1,59 @@
+"""A folder or an archive, read the same way. Nothing is extracted, so no member can write anywhere."""
+
+import os
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from mmac.data.images import Source, is_hidden, natural
+from mmac.errors import MMACError, first_line
+
+ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
+
+
+def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
+    """The visible files under a folder, in natural order. Links are followed, but not in circles."""
+    if folder.resolve() in above:
+        return
+    for name in sorted(os.listdir(folder), key=natural):  # noqa: PTH208 (names take less memory than paths)
+        path = folder / name
+        if not is_hidden(name):
+            yield from walk(path, above | {folder.resolve()}) if path.is_dir() else [path]
+
+
+def read_tree(path: Path) -> dict[str, Source]:
+    """Map each file's relative name to its path, or to its bytes if it is in an archive.
+
+    A folder that holds archives and no subfolders, as a download folder does, stands for their contents.
+    """
+    if path.is_file():
+        files = dict(_members(path))
+    else:
+        files = {file.relative_to(path).as_posix(): file for file in walk(path)}
+        if not any("/" in name for name in files):
+            for name in [name for name in files if name.lower().endswith(ARCHIVES)]:
+                files.update(_members(path / name))
+    return {name: files[name] for name in sorted(files, key=natural) if not is_hidden(name)}
+
+
+def content(source: Source) -> bytes:
+    """The bytes of a file from `read_tree`."""
+    return source if isinstance(source, bytes) else source.read_bytes()
+
+
+def _members(path: Path) -> Iterator[tuple[str, Source]]:
+    try:
+        if path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(path) as zipped:
+                yield from ((m.filename, zipped.read(m)) for m in zipped.infolist() if not m.is_dir())
+            return
+        with tarfile.open(path) as tar:
+            for member in tar:
+                if member.isfile() and (file := tar.extractfile(member)):
+                    yield member.name.removeprefix("./"), file.read()
+    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise MMACError(
+            f"{path} is not a whole zip or tar archive ({first_line(error)}). Fetch it again, or give a folder."
+        ) from None
