@@ -24,7 +24,7 @@ class RepairConfig(Config):
     batch_size: int = Field(64, ge=1, description="clean images in a step")
 
     init: Literal["quantile", "constant"] = "quantile"
-    init_quantile: float = Field(0.9, gt=0, le=1, description="of each channel's peak over clean images")
+    init_quantile: float = Field(0.7, gt=0, le=1, description="of each channel's peak over clean images")
     init_value: float = Field(1.0, gt=0)
 
     lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
@@ -32,7 +32,7 @@ class RepairConfig(Config):
     lambda_final: float = Field(0.01, ge=0, description="where the linear and cosine schedules end")
     lambda_every: int = Field(3, ge=1, description="steps between adaptive updates")
     lambda_warmup: int = Field(0, ge=0, description="steps before the first adaptive update")
-    alpha: float = Field(1.05, ge=1)
+    alpha: float = Field(1.02, ge=1)
     pi: float = Field(0.95, ge=0, le=1)
 
     maxima_per_class: int = Field(5, ge=1)
@@ -40,8 +40,10 @@ class RepairConfig(Config):
     maxima_on: Literal["original", "bounded", "both"] = "original"
     maxima_steps: int = Field(8, ge=1)
     maxima_lr: float = Field(0.1, gt=0)
-    near_share: float = Field(0.8, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
-    near_lr: float = Field(0.0015, gt=0, description="their ascent's step")
+    near_share: float = Field(
+        0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise"
+    )
+    near_lr: float = Field(0.002, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
     maxima_batch: int = Field(50, ge=1, description="maxima in a step")
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")

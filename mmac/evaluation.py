@@ -37,7 +37,12 @@ class Exam:
         """Set the exam for one attack on one split."""
         x, sources = as_float(images), attack.sources(labels)
         triggered = [attack.stamp(part) for part in x[sources].split(256) if len(part)]
-        return cls(torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), sources, attack.relabel(labels[sources]))
+        return cls(
+            torch.cat([x, *triggered]),
+            torch.cat([labels, labels[sources]]),
+            sources,
+            attack.relabel(labels[sources]),
+        )
 
     @property
     def clean(self) -> int:

@@ -66,7 +66,9 @@ class Suspect:
         """The bounds that a repair starts from, packed."""
         network = self.fast(config.precision)
         if config.init == "constant":
-            value = torch.full((sum(s.channels for s in network.sites),), config.init_value, device=network.device)
+            value = torch.full(
+                (sum(s.channels for s in network.sites),), config.init_value, device=network.device
+            )
             return pack(network.sites, -value, value)
         sample = self.split(config)[0][:QUANTILE_SAMPLE]
 

@@ -36,13 +36,17 @@ def dumps(state: dict[str, Tensor]) -> bytes:
 class Victim(nn.Module):
     """A classifier and the attack on it. Its `state_dict` holds the weights and the whole trigger."""
 
-    def __init__(self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None) -> None:
+    def __init__(
+        self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None
+    ) -> None:
         super().__init__()
         self.spec, self.data, self.device = spec, data, device
         with seeded("init", spec.seed):
             bare = architecture(spec.model, data.shape[0], data.classes)
         if spec.attack.weights and saved is None:
-            load_state(bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights)
+            load_state(
+                bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights
+            )
         self.model = normalised(bare, spec.model, data.shape[0])
         kind = resolve_name(ATTACKS[spec.attack.trigger])
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
@@ -93,7 +97,9 @@ class Victim(nn.Module):
         if spec.attack.adaptive_beta is not None:
             assert parent is not None
             self.load_state_dict(state or parent.state_dict())
-            training = Adaptation(self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense)
+            training = Adaptation(
+                self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense
+            )
         else:
             if state:
                 self.load_state_dict(state)
@@ -105,5 +111,8 @@ class Victim(nn.Module):
         training.restore(moments)
         for epoch in range(done, training.config.epochs):
             mean_loss = training.epoch(epoch)
-            yield mean_loss, dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()})
+            yield (
+                mean_loss,
+                dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()}),
+            )
         self.eval()

@@ -23,10 +23,16 @@ from mmac_ray.presets import built_in
 from mmac_ray.study import Study
 from mmac_ray.study_file import read_study, resolve
 
-Out = Annotated[Path | None, Option(help="The study's folder; runs/NAME by default. An existing study resumes.")]
+Out = Annotated[
+    Path | None, Option(help="The study's folder; runs/NAME by default. An existing study resumes.")
+]
 Data = Annotated[Path | None, Option(help="Where the data set is.")]
-Settings = Annotated[list[str] | None, Option("--set", metavar="KEY.PATH=VALUE", help="Change a key; repeatable.")]
-Address = Annotated[str | None, Option(help="A Ray cluster: HOST:PORT or auto. Else RAY_ADDRESS, else embedded.")]
+Settings = Annotated[
+    list[str] | None, Option("--set", metavar="KEY.PATH=VALUE", help="Change a key; repeatable.")
+]
+Address = Annotated[
+    str | None, Option(help="A Ray cluster: HOST:PORT or auto. Else RAY_ADDRESS, else embedded.")
+]
 DryRun = Annotated[bool, Option("--dry-run", help="Check the study and its data, print the plan, and stop.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]
 
@@ -40,7 +46,9 @@ app = typer.Typer(
 
 @app.command()
 def sweep(
-    file: Annotated[Path | None, Argument(metavar="[STUDY.yaml]", help="Without it, the built-in study.")] = None,
+    file: Annotated[
+        Path | None, Argument(metavar="[STUDY.yaml]", help="Without it, the built-in study.")
+    ] = None,
     out: Out = None,
     data: Data = None,
     settings: Settings = None,
@@ -87,7 +95,16 @@ def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On lo
         relocate(folder)
         print(f"The MLflow UI is starting at http://127.0.0.1:{port}. Ctrl-C ends it.", flush=True)
         options = ["--backend-store-uri", local_uri(folder), "--host", "127.0.0.1", "--port", str(port)]
-        command = [sys.executable, "-m", "mlflow", "server", *options, "--workers", "1", "--no-serve-artifacts"]
+        command = [
+            sys.executable,
+            "-m",
+            "mlflow",
+            "server",
+            *options,
+            "--workers",
+            "1",
+            "--no-serve-artifacts",
+        ]
         os.execve(sys.executable, command, {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})
 
 
@@ -112,7 +129,9 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
 
     @script.command(help=sys.modules["__main__"].__doc__)
     def command(
-        scale: str = Option(next(iter(scales)), help=f"One of: {', '.join(scales)}.", hidden=len(scales) == 1),
+        scale: str = Option(
+            next(iter(scales)), help=f"One of: {', '.join(scales)}.", hidden=len(scales) == 1
+        ),
         out: Out = None,
         data: Data = None,
         settings: Settings = None,
@@ -131,7 +150,9 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
                 study = resolve(_keys(chosen), settings or [], data)
                 _launch([(study, out or Path("runs", study.name))], address, dry_run)
             else:
-                each = [resolve(_keys(s), settings or [], data and _within(data, s.dataset.name)) for s in chosen]
+                each = [
+                    resolve(_keys(s), settings or [], data and _within(data, s.dataset.name)) for s in chosen
+                ]
                 _launch([(study, (out or Path("runs")) / study.name) for study in each], address, dry_run)
 
     script()
@@ -142,7 +163,11 @@ def _keys(study: Study) -> dict[str, Any]:
 
 
 def _within(folder: Path, dataset: str) -> Path:
-    found = sorted(p for p in folder.glob("*") if p.name.lower().replace("-", "").replace("_", "").startswith(dataset.replace("_", "")))
+    found = sorted(
+        p
+        for p in folder.glob("*")
+        if p.name.lower().replace("-", "").replace("_", "").startswith(dataset.replace("_", ""))
+    )
     return found[0] if found else folder / dataset
 
 
@@ -160,7 +185,15 @@ def _launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run:
             continue
         materials = gather(study)
         check_resumable(folder, study, materials.inputs)
-        counts = (len(part) for part in (materials.data.train.labels, materials.clean().labels, materials.cut.search, materials.cut.report))
+        counts = (
+            len(part)
+            for part in (
+                materials.data.train.labels,
+                materials.clean().labels,
+                materials.cut.search,
+                materials.cut.report,
+            )
+        )
         print("Images:   {:,} training, {:,} clean, {:,} search, {:,} report\n".format(*counts), flush=True)
         ready.append((materials, folder))
     if dry_run:

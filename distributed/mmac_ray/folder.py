@@ -15,14 +15,22 @@ from mmac_ray.store import check_format
 from mmac_ray.study import Study
 
 FORMAT = 1
-STUDY, OUTCOME, RESULTS, REPORT, DATABASE = "study.json", "outcome.json", "results.parquet", "report.html", "mlflow.db"
+STUDY, OUTCOME, RESULTS, REPORT, DATABASE = (
+    "study.json",
+    "outcome.json",
+    "results.parquet",
+    "report.html",
+    "mlflow.db",
+)
 LOCK = ".lock"
 
 
 def read_versioned(path: Path) -> dict[str, Any]:
     """Read one of the folder's JSON files."""
     if not path.is_file():
-        raise MMACError(f"{path.parent} has no {path.name}. Give a study's folder, after its sweep has ended.")
+        raise MMACError(
+            f"{path.parent} has no {path.name}. Give a study's folder, after its sweep has ended."
+        )
     try:
         data = json.loads(path.read_bytes())
         version = data["format"]
@@ -44,7 +52,9 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock = FileLock(folder / LOCK).acquire(blocking=False)
     except Timeout:
-        raise MMACError(f"Another sweep is running in {folder}. Wait for it, or choose another --out.") from None
+        raise MMACError(
+            f"Another sweep is running in {folder}. Wait for it, or choose another --out."
+        ) from None
     with lock:
         yield
 

@@ -20,7 +20,11 @@ def plan(study: Study) -> str:
         "Defenses": ", ".join(study.defenses) or "none",
     }
     if study.searches:
-        lines["Search"] = f"{search.trials} trials over {', '.join(search.space)}" if search.trials > 1 else "the default alone"
+        lines["Search"] = (
+            f"{search.trials} trials over {', '.join(search.space)}"
+            if search.trials > 1
+            else "the default alone"
+        )
     if attacker := study.attacker:
         lines["Attacker"] = (
             f"{attacker.rounds} × {attacker.trials} trials of β in [{attacker.beta[0]:g}, {attacker.beta[1]:g}], with ACC "

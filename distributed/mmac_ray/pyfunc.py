@@ -1,6 +1,7 @@
 """Guards and victims as MLflow models. Logged models name this module as their loader, so it keeps its name."""
 
 import tempfile
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,9 @@ from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
 from mmac.record import MODEL, RECORD
+
+
+warnings.filterwarnings("ignore", ".*An input example was not provided")  # the signature says it all
 
 
 def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...]) -> None:
@@ -41,15 +45,21 @@ class _Model:
 
         self.guard = load(folder) if (folder / RECORD).exists() else None
         self.network = (
-            self.guard.network if self.guard else Network(pt2.loads((folder / MODEL).read_bytes(), MODEL), pick_device())
+            self.guard.network
+            if self.guard
+            else Network(pt2.loads((folder / MODEL).read_bytes(), MODEL), pick_device())
         )
 
-    def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> pd.DataFrame | np.ndarray:
+    def predict(
+        self, model_input: np.ndarray, params: dict[str, Any] | None = None
+    ) -> pd.DataFrame | np.ndarray:
         from mmac.inputs import as_images
 
         if self.guard is None:
             return self.network.logits(as_images(model_input, self.network.shape)).cpu().numpy()
-        return pd.DataFrame({name: t.numpy() for name, t in self.guard.predict(model_input)._asdict().items()})
+        return pd.DataFrame(
+            {name: t.numpy() for name, t in self.guard.predict(model_input)._asdict().items()}
+        )
 
 
 def _load_pyfunc(path: str) -> _Model:

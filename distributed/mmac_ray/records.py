@@ -28,18 +28,24 @@ def slug(name: str) -> str:
 
 def _metrics(result: Result, prefix: str = "") -> dict[str, float | None]:
     graded = result.meta.get("metrics", {})
-    return {f"{prefix}{defense}_{name}": value for defense in graded for name, value in graded[defense].items()}
+    return {
+        f"{prefix}{defense}_{name}": value for defense in graded for name, value in graded[defense].items()
+    }
 
 
 def _run(name: str, kind: str, results: Sequence[Result], **content: Any) -> Run:
     """A run with the time, place, notes and failure of the jobs behind it."""
-    metas = [result.meta for result in results] or [{"started": time.time(), "ended": time.time(), "place": {}}]
+    metas = [result.meta for result in results] or [
+        {"started": time.time(), "ended": time.time(), "place": {}}
+    ]
     run = Run(name, min(m["started"] for m in metas), max(m["ended"] for m in metas), **content)
     described = {
         key: ", ".join(sorted({str(m["place"][key]) for m in metas if m["place"]} - {""}))
         for key in ("node", "device", "gpu", "threads")
     }
-    described |= {key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")}
+    described |= {
+        key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")
+    }
     run.tags |= {"kind": kind} | {key: text for key, text in described.items() if text}
     run.metrics["seconds"] = sum(m.get("seconds", 0) for m in metas)
     run.status = "FAILED" if described["error"] else "FINISHED"
@@ -73,9 +79,14 @@ class Recorder:
             run.metrics |= _metrics(undefended, "search/")
             if not target.trained.error:
                 blobs = self.store.require("victims", target.id).blobs
-                run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
+                run.tags |= {
+                    key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"
+                }
                 run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
-                run.files, run.model = {WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.materials.data.shape)
+                run.files, run.model = (
+                    {WEIGHTS: blobs[WEIGHTS]},
+                    ({MODEL: blobs[MODEL]}, self.materials.data.shape),
+                )
             return run
 
         self.tracker.submit(run_key("victim", target.id), _revision([target.trained, undefended]), build)
@@ -113,7 +124,13 @@ class Recorder:
         self.tracker.submit(run_key("probe", target.id, trial.number), _revision([repaired]), build)
 
     def guard(
-        self, target: Target, trial: Trial, repaired: Result, final: Result, attack_failed: bool, is_winner: bool
+        self,
+        target: Target,
+        trial: Trial,
+        repaired: Result,
+        final: Result,
+        attack_failed: bool,
+        is_winner: bool,
     ) -> None:
         """A trial's figures on the report split; for the winner, the guarded model too."""
 

@@ -74,7 +74,9 @@ class Repairer(Worker):
                 self.loaded.popitem(last=False)
             entry: Entry = ray.get(ref)
             network = Network(pt2.loads(entry.blobs[MODEL], "the victim"), self.device)
-            suspect = Suspect(network, *tensors(self.materials.clean(), self.device), entry.meta["fingerprint"])
+            suspect = Suspect(
+                network, *tensors(self.materials.clean(), self.device), entry.meta["fingerprint"]
+            )
             self.loaded[key] = Loaded(self.victim(spec, entry.blobs[WEIGHTS]), suspect)
         self.loaded.move_to_end(key)
         return self.loaded[key]
@@ -93,7 +95,10 @@ class Repairer(Worker):
         exam = self._exam(loaded, split)
         bounded = guard.network.logits(exam.images, guard.clip)
         verdict = guard.detector(self._original(loaded, split), bounded)
-        return {"mmac": exam.grade(bounded.argmax(1))._asdict(), "mmdf": exam.grade(verdict)._asdict()}, verdict.score
+        return {
+            "mmac": exam.grade(bounded.argmax(1))._asdict(),
+            "mmdf": exam.grade(verdict)._asdict(),
+        }, verdict.score
 
     def _undefended(self, loaded: Loaded, split: str) -> Entry:
         metrics = self._exam(loaded, split).grade(self._original(loaded, split).argmax(1))

@@ -27,7 +27,9 @@ COLUMNS = {
 }
 
 
-def write_results(folder: Path, materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]) -> None:
+def write_results(
+    folder: Path, materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]
+) -> None:
     """Write both files."""
     schema = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
     with replacing(folder / RESULTS) as scratch:
@@ -46,13 +48,17 @@ def write_results(folder: Path, materials: Materials, store: Store, outcome: Out
             "winner": outcome.winner and outcome.winner.number,
             "trials": [
                 {
-                    **{key: getattr(t, key) for key in ("number", "round", "params", "status", "objective", "acc_drop")},
+                    **{
+                        key: getattr(t, key)
+                        for key in ("number", "round", "params", "status", "objective", "acc_drop")
+                    },
                     "within_limit": t.status == "complete" and t.value(search) == t.objective,
                 }
                 for t in outcome.trials
             ],
             "probes": [
-                {"victim": p.victim.target.id, "trial": p.trial.number, "eligible": p.eligible} for p in outcome.probes
+                {"victim": p.victim.target.id, "trial": p.trial.number, "eligible": p.eligible}
+                for p in outcome.probes
             ],
             "guards": {
                 f.victim.target.id: {"repair": f.repaired.key, "final": f.result.key}
@@ -73,7 +79,9 @@ def failures(outcome: Outcome) -> list[str]:
     return sorted(f"{what}: {reason}" for what, reason in found if reason)
 
 
-def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]) -> Iterator[dict[str, Any]]:
+def _rows(
+    materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]
+) -> Iterator[dict[str, Any]]:
     study = materials.study
     shown = ["none", *study.defenses]
 
@@ -111,16 +119,28 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
 
     for key in dict.fromkeys([*outcome.grid, *sorted(outcome.victims)]):
         victim = outcome.victims[key]
-        yield from rows(victim, victim.undefended, "search", run_key("victim", key), None, victim.target.trained.meta["seconds"])
+        yield from rows(
+            victim,
+            victim.undefended,
+            "search",
+            run_key("victim", key),
+            None,
+            victim.target.trained.meta["seconds"],
+        )
     for trial in outcome.trials:
         for key in sorted(trial.results, key=outcome.grid.index):
             result = Result(trial.results[key], store.require("results", trial.results[key]).meta)
-            yield from rows(outcome.victims[key], result, "search", run_key("trial", trial=trial.number), trial)
+            yield from rows(
+                outcome.victims[key], result, "search", run_key("trial", trial=trial.number), trial
+            )
     for (key, number), probe in {(p.victim.target.id, p.trial.number): p for p in outcome.probes}.items():
         if probe.repaired and key not in probe.trial.results:
-            yield from rows(probe.victim, probe.repaired, "search", run_key("probe", key, number), probe.trial)
+            yield from rows(
+                probe.victim, probe.repaired, "search", run_key("probe", key, number), probe.trial
+            )
     for final in sorted(
-        outcome.finals, key=lambda f: (outcome.grid.index(f.victim.target.id), f.name, f.trial and f.trial.number)
+        outcome.finals,
+        key=lambda f: (outcome.grid.index(f.victim.target.id), f.name, f.trial and f.trial.number),
     ):
         key = run_key(final.name, final.victim.target.id, final.trial and final.trial.number)
         spent = final.repaired.meta["seconds"] if final.repaired else 0

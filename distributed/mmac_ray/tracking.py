@@ -40,7 +40,9 @@ class Run:
     metrics: dict[str, float | None] = field(default_factory=dict)
     curves: dict[str, list[float]] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
+    model: tuple[dict[str, bytes], tuple[int, ...]] | None = (
+        None  # a guard's or victim's files, and input shape
+    )
 
 
 def local_uri(folder: Path) -> str:
@@ -170,14 +172,22 @@ class Tracker:
             tags = {"mmac.study": self.study_id, "mmac.key": key}
             if key != PARENT:
                 tags["mlflow.parentRunId"] = self.run_ids[PARENT]
-            self.run_ids[key] = client.create_run(self._experiment_id, int(run.started * 1000), tags, run.name).info.run_id
+            self.run_ids[key] = client.create_run(
+                self._experiment_id, int(run.started * 1000), tags, run.name
+            ).info.run_id
         run_id = self.run_ids[key]
         # With a fixed time stamp, MLflow drops a metric that it is sent twice.
         stamp = int(run.ended * 1000)
         metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
-        metrics += [Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)]
+        metrics += [
+            Metric(name, v, stamp, step)
+            for name, curve in run.curves.items()
+            for step, v in enumerate(curve, 1)
+        ]
         params = [Param(name, str(value)) for name, value in run.params.items()]
-        client.log_batch(run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()])
+        client.log_batch(
+            run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()]
+        )
         if run.files or run.model:
             with tempfile.TemporaryDirectory(prefix="mmac-run-") as scratch:
                 for name, content in run.files.items():

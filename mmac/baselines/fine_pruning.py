@@ -18,7 +18,7 @@ class FinePruning(Baseline):
     clean_per_class: int = Field(500, ge=1)
     tolerance: float = Field(4, ge=0, description="points of clean accuracy that pruning may cost")
     epochs: int = Field(3, ge=0, description="0 prunes only")
-    lr: float = Field(0.05, gt=0)
+    lr: float = Field(0.15, gt=0)
 
     def defend(self, case: Case) -> Defended:
         suspect, fast = case.suspect, case.suspect.fast()
@@ -44,4 +44,6 @@ class FinePruning(Baseline):
         if self.epochs:
             network = network.fork()
             case.fine_tune(network, cross_entropy(network, pruning(count)), self.epochs, self.lr)
-        return Defended(partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels")
+        return Defended(
+            partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels"
+        )

@@ -25,6 +25,7 @@ class IBAU(Baseline):
     inner_batch_size: int = Field(32, ge=1, description="images that the second derivatives are taken on")
     lr: float = Field(0.001, gt=0)
     perturbation_lr: float = Field(10, gt=0)
+    radius: float = Field(10, gt=0, description="of the L2 ball that holds the perturbation")
     perturbed_share: float = Field(0.03, gt=0, le=1)
 
     @torch.enable_grad()
@@ -38,7 +39,9 @@ class IBAU(Baseline):
             delta = torch.zeros_like(images[:1], requires_grad=True)
             for index in order:
                 loss = _inner_loss(network, images[index], labels[index], delta)
-                delta.detach().sub_(torch.autograd.grad(loss, delta)[0], alpha=self.perturbation_lr)
+                delta.detach().sub_(torch.autograd.grad(loss, delta)[0], alpha=self.perturbation_lr).renorm_(
+                    2, 0, self.radius
+                )
             for index in order:
                 optimizer.zero_grad()
                 self._hypergradient(network, images[index], labels[index], delta.detach().requires_grad_())
@@ -51,11 +54,15 @@ class IBAU(Baseline):
         _cross_entropy(network, torch.cat([x[:count] + delta, x[count:]]), y).backward()
         direct = delta.grad
         assert direct is not None
-        (slope,) = torch.autograd.grad(_inner_loss(network, x[inner], y[inner], delta), delta, create_graph=True)
+        (slope,) = torch.autograd.grad(
+            _inner_loss(network, x[inner], y[inner], delta), delta, create_graph=True
+        )
         stepped = delta - INNER_RATE * slope
         vector = direct
         for _ in range(self.iterations - 1):
             vector = torch.autograd.grad(stepped, delta, vector, retain_graph=True)[0] + direct
+            # The perturbation is at no true maximum, so the series can grow without limit and wreck the model.
+            vector = vector * (direct.norm() / vector.norm().clamp(min=1e-12)).clamp(max=1)
         stepped.backward(vector, inputs=list(network.parameters()))
 
 

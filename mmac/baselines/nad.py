@@ -27,8 +27,8 @@ class NAD(Baseline):
     """Fine-tunes a copy as the teacher, then trains the model to attend where the teacher does."""
 
     clean_per_class: int = Field(200, ge=1)
-    teacher_epochs: int = Field(10, ge=1)
-    epochs: int = Field(10, ge=1)
+    teacher_epochs: int = Field(5, ge=1)
+    epochs: int = Field(5, ge=1)
     lr: float = Field(0.1, gt=0)
     beta: float = Field(1000, ge=0)
 
@@ -40,7 +40,9 @@ class NAD(Baseline):
             with torch.no_grad():
                 _, taught = attention(teacher, x)
             logits, maps = attention(student, x)
-            distance = torch.stack([F.mse_loss(own, other) for own, other in zip(maps, taught, strict=True)]).sum()
+            distance = torch.stack(
+                [F.mse_loss(own, other) for own, other in zip(maps, taught, strict=True)]
+            ).sum()
             return F.cross_entropy(logits, y) + self.beta * distance
 
         case.fine_tune(student, loss, self.epochs, self.lr)

@@ -28,7 +28,9 @@ def loads(content: bytes, name: str, allow_pickle: bool = False) -> ExportedProg
     """
     try:
         with quiet():
-            program = torch.export.load(io.BytesIO(content if allow_pickle else _without_pickles(content, name)))
+            program = torch.export.load(
+                io.BytesIO(content if allow_pickle else _without_pickles(content, name))
+            )
             return torch.export.passes.move_to_device_pass(program, "cpu")
     except MMACError:
         raise
@@ -54,7 +56,11 @@ def _without_pickles(content: bytes, name: str) -> bytes:
                 copy.writestr(member, data)
             elif inner.startswith("data/sample_inputs/"):
                 copy.writestr(member, b"")
-            elif inner.startswith(("models/", ".data/")) or inner in ("archive_format", "archive_version", "byteorder"):
+            elif inner.startswith(("models/", ".data/")) or inner in (
+                "archive_format",
+                "archive_version",
+                "byteorder",
+            ):
                 copy.writestr(member, source.read(member))
     return buffer.getvalue()
 

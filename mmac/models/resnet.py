@@ -13,7 +13,10 @@ def conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Conv2d:
 
 
 def stages(
-    block: Callable[[int, int, int, Activation], nn.Module], widths: Sequence[int], depth: int, act: Activation
+    block: Callable[[int, int, int, Activation], nn.Module],
+    widths: Sequence[int],
+    depth: int,
+    act: Activation,
 ) -> list[nn.Sequential]:
     """One stage for each width. All but the first halve the resolution."""
     return [
@@ -43,7 +46,9 @@ class Block(nn.Module):
 class ResNet(nn.Module):
     """Parameters carry the names that most CIFAR checkpoints use."""
 
-    def __init__(self, channels: int, classes: int, act: Activation, widths: Sequence[int], depth: int) -> None:
+    def __init__(
+        self, channels: int, classes: int, act: Activation, widths: Sequence[int], depth: int
+    ) -> None:
         super().__init__()
         self.conv1, self.bn1, self.act = conv(channels, widths[0], 3), nn.BatchNorm2d(widths[0]), act()
         self.layer1, self.layer2, self.layer3, self.layer4 = stages(Block, widths, depth, act)

@@ -38,12 +38,16 @@ def open_exported(path: Path, allow_pickle: bool) -> UserModel:
     return UserModel(module, int(channels), (height, width) if fixed else None)
 
 
-def open_named(spec: ModelSpec | None, weights: Path | None, channels: int | None, allow_pickle: bool) -> UserModel:
+def open_named(
+    spec: ModelSpec | None, weights: Path | None, channels: int | None, allow_pickle: bool
+) -> UserModel:
     """An architecture with a checkpoint; a pretrained timm model; or, without `spec`, a pickled module."""
     checkpoint = read_checkpoint(weights, allow_pickle) if weights else None
     if spec is None:
         if not isinstance(checkpoint, nn.Module):
-            raise MMACError("Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:f.")
+            raise MMACError(
+                "Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:f."
+            )
         return _described(unwrapped(checkpoint))
     if weights is None:
         if spec.name.startswith("timm:"):

@@ -25,7 +25,9 @@ class Plate(NamedTuple):
     png: bytes
 
 
-def panels(count: int, columns: int = 4, width: float = 3.0, height: float = 2.4) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int = 4, width: float = 3.0, height: float = 2.4
+) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, in rows of at most `columns`."""
     rows = -(-count // columns)
     columns = -(-count // rows)
@@ -35,7 +37,11 @@ def panels(count: int, columns: int = 4, width: float = 3.0, height: float = 2.4
 
 def plate(figure: Figure, title: str, caption: str, legend: bool = True) -> Plate:
     """Render a figure, with one legend for all its panels."""
-    entries = {label: mark for axes in figure.axes for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: mark
+        for axes in figure.axes
+        for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
     if legend and entries:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4))
     buffer = io.BytesIO()

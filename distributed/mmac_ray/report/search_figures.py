@@ -74,7 +74,10 @@ def against_beta(findings: Findings) -> Plate | None:
         for defense, mine in rows.groupby("defense", sort=False):
             line = mine[~mine.attack_failed].groupby("beta")[metric].mean()
             ax.plot(line.index, line, "o-", ms=4, label=DEFENSE_NAMES.get(str(defense), defense))
-        for marked, style, label in ((probes, "k+", "attacker's trial, MMDF"), (rows[rows.attack_failed], "rx", "attack failed")):
+        for marked, style, label in (
+            (probes, "k+", "attacker's trial, MMDF"),
+            (rows[rows.attack_failed], "rx", "attack failed"),
+        ):
             if not marked.empty:
                 ax.plot(marked.beta, marked[metric], style, label=label)
         if rows.beta.min() > 0:

@@ -12,8 +12,21 @@ from mmac_ray.report.findings import DEFENSE_NAMES, Findings
 
 LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "β": r"$\beta$", "–": "--"},
+    **{
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "[": "{[}",
+        "]": "{]}",
+    },
+    **{
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "±": r"$\pm$",
+        "β": r"$\beta$",
+        "–": "--",
+    },
 }
 
 
@@ -29,13 +42,18 @@ class Table:
     def markdown(self) -> str:
         """As a GitHub table."""
         rule = ["---"] * self.labels + ["---:"] * (len(self.header) - self.labels)
-        lines = [[re.sub(r"([\\|`*_\[\]<>&$~])", r"\\\1", " ".join(c.split())) for c in row] for row in [self.header, *self.rows]]
+        lines = [
+            [re.sub(r"([\\|`*_\[\]<>&$~])", r"\\\1", " ".join(c.split())) for c in row]
+            for row in [self.header, *self.rows]
+        ]
         return "".join(f"| {' | '.join(line)} |\n" for line in [lines[0], rule, *lines[1:]])
 
     def csv(self) -> str:
         """As CSV in which no cell is a formula."""
         text = io.StringIO()
-        csv.writer(text).writerows([spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows])
+        csv.writer(text).writerows(
+            [spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows]
+        )
         return text.getvalue()
 
     def latex(self) -> str:
@@ -79,7 +97,9 @@ def paper_table(rows: pd.DataFrame, title: str) -> Table:
     for defense in _defenses(rows):
         mine = rows[rows.defense == defense]
         for metric in ("acc", "asr", "pacc", *(("fpr", "auc") if defense == "mmdf" else ())):
-            cells = [cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns]
+            cells = [
+                cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns
+            ]
             body.append([_name(rows, defense), metric.upper(), *cells])
     return Table(title, ["Defense", "Metric", *columns], body, labels=2)
 
@@ -92,7 +112,9 @@ def summary_table(findings: Findings) -> Table:
             mine = rows[(rows.column == column) & (rows.defense == defense)]
             figures = [cell(mine[metric]) for metric in ("acc", "asr", "pacc", "fpr")]
             body.append([column, DEFENSE_NAMES.get(defense, defense), str(len(mine)), *figures])
-    return Table("Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR"], body, labels=2)
+    return Table(
+        "Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR"], body, labels=2
+    )
 
 
 def tuning_table(findings: Findings) -> Table:
@@ -101,7 +123,18 @@ def tuning_table(findings: Findings) -> Table:
     both = {"default": findings.reported("is_default"), "tuned": findings.reported()}
     pairs = [(metric, name) for metric in ("acc", "asr", "pacc") for name in both]
     body = [
-        [column, *(cell(both[name].query("column == @column and defense == @defense", local_dict={"column": column, "defense": defense})[metric]) for metric, name in pairs)]
+        [
+            column,
+            *(
+                cell(
+                    both[name].query(
+                        "column == @column and defense == @defense",
+                        local_dict={"column": column, "defense": defense},
+                    )[metric]
+                )
+                for metric, name in pairs
+            ),
+        ]
         for column in _columns(both["tuned"])
     ]
     header = ["Attack", *(f"{metric.upper()}, {name}" for metric, name in pairs)]

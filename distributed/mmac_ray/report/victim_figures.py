@@ -22,12 +22,19 @@ def samples(examples: Examples) -> Plate | None:
         return None
     figure, axes = panels(len(examples), height=2.5)
     for ax, (name, _, arrays) in zip(axes, examples, strict=True):
-        clean, triggered = (np.concatenate(list(arrays[f"samples_{kind}"]), axis=2) / 255 for kind, _ in KINDS)
+        clean, triggered = (
+            np.concatenate(list(arrays[f"samples_{kind}"]), axis=2) / 255 for kind, _ in KINDS
+        )
         difference = np.abs(triggered - clean)
         sheet = np.concatenate([clean, triggered, difference / (difference.max() or 1)], axis=1)
         ax.imshow(sheet.transpose(1, 2, 0).squeeze(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         ax.set(title=name, xticks=[])
-        ax.set_yticks((np.arange(3) + 0.5) * clean.shape[1], ["clean", "triggered", "difference"], rotation=90, va="center")
+        ax.set_yticks(
+            (np.arange(3) + 0.5) * clean.shape[1],
+            ["clean", "triggered", "difference"],
+            rotation=90,
+            va="center",
+        )
     return plate(figure, "Sample images", "The difference is stretched to full brightness.")
 
 
@@ -47,7 +54,9 @@ def activations(examples: Examples) -> Plate:
                 ax.plot(arrays[bound][site], color=INK, lw=0.8, drawstyle="steps-mid", label="learned bound")
                 for kind, colour in KINDS:
                     if f"{side}_{kind}" in arrays:
-                        ax.plot(arrays[f"{side}_{kind}"][site], ".", color=colour, ms=4, alpha=0.8, label=kind)
+                        ax.plot(
+                            arrays[f"{side}_{kind}"][site], ".", color=colour, ms=4, alpha=0.8, label=kind
+                        )
             ax.set(title=f"{name}\n{record.sites[number]}", xlabel="channel", ylabel="extreme activation")
             ax.locator_params(axis="x", integer=True)
     caption = (
@@ -91,7 +100,13 @@ def curves(examples: Examples) -> Plate:
     figure, axes = panels(len(examples))
     for ax, (name, record, _) in zip(axes, examples, strict=True):
         steps = np.arange(1, len(record.history["lambda"]) + 1)
-        ax.plot(steps, 100 * np.array(record.history["accuracy"]), color=CLEAN, lw=0.8, label="accuracy on the batch")
+        ax.plot(
+            steps,
+            100 * np.array(record.history["accuracy"]),
+            color=CLEAN,
+            lw=0.8,
+            label="accuracy on the batch",
+        )
         ax.axhline(100 * record.config.pi, color=CLEAN, ls=":", lw=1, label="π")
         ax.axvline(record.summary.step, color=MUTED, ls="--", lw=1, label="bounds returned")
         ax.set(title=name, xlabel="step", ylabel="accuracy (%)")

@@ -1,0 +1,29 @@
+"""The paper's main table: six attacks and no attack, against all seven defenses."""
+
+import mmac_ray
+from mmac_ray.presets import SCALES
+from mmac_ray.space import DEFAULT_SPACE
+from mmac_ray.study import DEFENSES
+
+# The two attacks that are learned batch by batch need a fourth epoch of the short training.
+LONGER = {"small": {"train": {"epochs": 4}}}
+SPACE = {**DEFAULT_SPACE, "flag_disagreement": [False, True]}
+
+STUDIES = {
+    scale: mmac_ray.Study(
+        name=f"comparison-{scale}",
+        attacks=[
+            {"trigger": ["chessboard", "badnet", "blend"]},
+            {"trigger": ["wanet", "input_aware"], **LONGER.get(scale, {})},
+            {"trigger": ["clean_label", "none"]},
+        ],
+        seeds=range(seeds),
+        defenses=DEFENSES,
+        search={"trials": trials, "space": SPACE},
+        **SCALES[scale],
+    )
+    for scale, seeds, trials in (("small", 3, 6), ("paper", 5, 24), ("demo", 1, 4))
+}
+
+if __name__ == "__main__":
+    mmac_ray.main(STUDIES)

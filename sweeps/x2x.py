@@ -1,0 +1,23 @@
+"""The paper's X2X table: one source class to one target, and every class to the next."""
+
+import mmac_ray
+from mmac_ray.presets import SCALES
+
+STUDIES = {
+    scale: mmac_ray.Study(
+        name=f"x2x-{scale}",
+        attacks=[
+            {"trigger": ["chessboard", "badnet", "blend"], "mapping": "one2one", "poison_rate": 0.02},
+            # Ten mappings take more examples to learn than one.
+            {"trigger": ["chessboard", "badnet", "blend"], "mapping": "all2all", "poison_rate": 0.2},
+        ],
+        seeds=range(seeds),
+        # An all2all attack succeeds only where the model knows the true class, so its ASR stays below ACC.
+        search={"trials": trials, "min_asr": 70},
+        **SCALES[scale],
+    )
+    for scale, seeds, trials in (("small", 1, 1), ("paper", 5, 24), ("demo", 1, 4))
+}
+
+if __name__ == "__main__":
+    mmac_ray.main(STUDIES)

@@ -1,0 +1,78 @@
+import os
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import torch
+from hypothesis import settings
+
+from mmac.config import RepairConfig
+from mmac.data.dataset import Cut, load_dataset
+from mmac.evaluation import Exam
+from mmac.repair import repair
+from mmac.specs import AttackSpec, DatasetSpec, ModelSpec, TrainConfig, VictimSpec
+from mmac.victims import Victim, tensors
+
+settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)  # the models are tiny, and a second thread only waits
+CPU = torch.device("cpu")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_environment(tmp_path_factory):
+    """No test may reach the user's cache, cluster or tracking server."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MMAC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.setenv("MLFLOW_MODEL_CATALOG_URI", "")
+        patch.delenv("RAY_ADDRESS", raising=False)
+        patch.delenv("MLFLOW_TRACKING_URI", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if "MMAC_TEST_DATA" not in os.environ:
+        pytest.skip(
+            "set MMAC_TEST_DATA to the folder of real data sets and checkpoints (docs/architecture.md)"
+        )
+    return Path(os.environ["MMAC_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def digits():
+    return load_dataset(DatasetSpec(name="digits"))
+
+
+@pytest.fixture(scope="session")
+def make_victim(digits):
+    def make(trigger="badnet", epochs=12, activation="relu", **attack):
+        spec = VictimSpec(
+            model=ModelSpec(name="small_cnn", activation=activation),
+            train=TrainConfig(epochs=epochs, batch_size=32, lr=0.01),
+            attack=AttackSpec(trigger=trigger, **attack),
+            seed=0,
+        )
+        return Victim(spec, digits, CPU)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def backdoored(digits, make_victim):
+    """A BadNet victim on the digits, with a clean set and an exam that is disjoint from it."""
+    victim, cut = make_victim(poison_rate=0.1), Cut(digits.test.labels, 50, 0.2)
+    clean = digits.test.take(cut.clean(50))
+    for _ in victim.learn(None, clean, RepairConfig()):
+        pass
+    images, labels = tensors(clean, CPU)
+    exam = Exam.of(victim.attack, *tensors(digits.test.take(cut.report), CPU))
+    return SimpleNamespace(
+        victim=victim, model=victim.model, clean=clean, images=images / 255, labels=labels, exam=exam
+    )
+
+
+@pytest.fixture(scope="session")
+def guard(backdoored):
+    return repair(backdoored.model, backdoored.images, backdoored.labels)

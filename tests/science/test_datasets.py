@@ -1,0 +1,143 @@
+import io
+import pickle
+import tarfile
+import zipfile
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from PIL import Image
+
+from mmac.data.dataset import Cut, load_dataset
+from mmac.errors import MMACError
+from mmac.specs import DatasetSpec
+
+
+def load(name, path, **options):
+    return load_dataset(DatasetSpec(name=name, path=path, **options))
+
+
+def png(image):
+    buffer = io.BytesIO()
+    Image.fromarray(image.transpose(1, 2, 0)).save(buffer, "PNG")
+    return buffer.getvalue()
+
+
+def write_tar(path, files):
+    with tarfile.open(path, "w:gz", compresslevel=1) as tar:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            member.size = len(content)
+            tar.addfile(member, io.BytesIO(content))
+    return path
+
+
+@pytest.fixture(scope="module")
+def cifar100(real_data):
+    return load("cifar100", real_data / "cifar100-sample")
+
+
+@given(
+    counts=st.lists(st.integers(3, 60), min_size=2, max_size=6),
+    clean=st.integers(1, 50),
+    share=st.floats(0.01, 0.4),
+)
+def test_the_three_splits_are_disjoint_complete_and_hold_every_class(counts, clean, share):
+    labels = np.repeat(np.arange(len(counts)), counts)
+    cut = Cut(labels, clean, share)
+    parts = (cut.clean(clean), cut.search, cut.report)
+    assert sorted(np.concatenate(parts)) == list(range(len(labels)))
+    assert all(len(set(labels[part])) == len(counts) for part in parts)
+    assert np.array_equal(cut.search, Cut(labels, 500, share).search)
+
+
+def test_parquet(cifar100):
+    assert (cifar100.train.images.shape, len(cifar100.test.labels)) == ((8000, 3, 32, 32), 2000)
+    assert cifar100.class_names[0] == "apple"
+
+
+@pytest.mark.parametrize("name", ["cifar10", "cifar100"])
+@pytest.mark.parametrize("binary", [False, True])
+def test_the_original_cifar_archives(name, binary, cifar100, tmp_path):
+    ten = name == "cifar10"
+    train, test = (
+        split.take(np.flatnonzero(split.labels < (10 if ten else 100))[:2000])
+        for split in (cifar100.train, cifar100.test)
+    )
+    batches = {
+        f"data_batch_{i + 1}": train.take(part) for i, part in enumerate(np.array_split(range(800), 5))
+    }
+    files = {}
+    for member, (images, labels) in (
+        batches | {"test_batch": test} if ten else {"train": train, "test": test}
+    ).items():
+        rows = images.reshape(len(labels), -1)
+        if binary:
+            files[f"cifar/{member}.bin"] = (
+                np.column_stack([*([] if ten else [labels // 5]), labels, rows]).astype("u1").tobytes()
+            )
+        else:
+            files[f"cifar/{member}"] = pickle.dumps(
+                {"data": rows, "labels" if ten else "fine_labels": labels.tolist()}, 4
+            )
+    data = load(name, write_tar(tmp_path / "cifar.tar.gz", files))
+    assert all(
+        np.array_equal(got, want)
+        for got, want in zip((*data.train, *data.test), (*train, *test), strict=True)
+    )
+
+
+def test_a_cifar_batch_cannot_run_code(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return open, (str(tmp_path / "ran"), "w")
+
+    (tmp_path / "train").write_bytes(pickle.dumps(Payload()))
+    with pytest.raises(MMACError, match="not a CIFAR batch"):
+        load("cifar100", tmp_path)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "classes", "shape"),
+    [
+        ("gtsrb", "gtsrb-sample.tar.gz", 43, (3440, 3, 32, 32)),
+        ("tiny_imagenet", "tiny-imagenet-sample.tar.gz", 20, (1600, 3, 64, 64)),
+    ],
+)
+def test_original_layouts_packed_unpacked_and_as_parquet(name, file, classes, shape, real_data, tmp_path):
+    packed = load(name, real_data / file)
+    assert (packed.classes, packed.train.images.shape, packed.flip) == (classes, shape, name != "gtsrb")
+    with tarfile.open(real_data / file) as tar:
+        tar.extractall(tmp_path / "unpacked", filter="data")
+    assert load(name, tmp_path / "unpacked").digest == packed.digest
+    (tmp_path / "tables").mkdir()
+    for part, (images, labels) in (("train", packed.train), ("valid", packed.test)):
+        table = pa.table({"image": [{"bytes": png(image)} for image in images], "label": labels})
+        pq.write_table(table, tmp_path / "tables" / f"{part}-0.parquet")
+    assert load(name, tmp_path / "tables").digest == packed.digest
+
+
+def test_an_image_folder_in_an_archive_writes_nothing(cifar100, tmp_path):
+    (tmp_path / "inner").mkdir()
+    with zipfile.ZipFile(archive := tmp_path / "inner" / "pets.zip", "w") as zipped:
+        for index in range(48):
+            zipped.writestr(f"pets/{('10', '9')[index % 2]}/{index}.png", png(cifar100.train.images[index]))
+        zipped.writestr("../escaped.txt", "x")
+        zipped.writestr(str(tmp_path / "absolute.txt"), "x")
+    data = load("folder", archive, size=16)
+    assert (data.class_names, data.train.images.shape, len(data.test.labels)) == (
+        ["9", "10"],
+        (36, 3, 16, 16),
+        12,
+    )
+    assert [path.name for path in tmp_path.rglob("*")] == ["inner", "pets.zip"]
+
+
+def test_a_cut_archive_is_named(real_data, tmp_path):
+    (tmp_path / "cut.tar.gz").write_bytes((real_data / "gtsrb-sample.tar.gz").read_bytes()[:99999])
+    with pytest.raises(MMACError, match=r"cut\.tar\.gz is not a whole"):
+        load("gtsrb", tmp_path / "cut.tar.gz")
