@@ -21,7 +21,7 @@ class RepairConfig(Config):
     lr_decay: float = Field(1 / 3, ge=0, le=1, description="closing share of the steps in which δ falls to 0")
     optimizer: Literal["adam", "sgd"] = "adam"
     log_bounds: bool = Field(True, description="optimise the bounds' logarithms")
-    batch_size: int = Field(64, ge=1, description="clean images in a step")
+    batch_size: int = Field(40, ge=1, description="clean images in a step")
 
     init: Literal["quantile", "constant"] = "quantile"
     init_quantile: float = Field(0.7, gt=0, le=1, description="of each channel's peak over clean images")
@@ -45,7 +45,7 @@ class RepairConfig(Config):
     )
     near_lr: float = Field(0.002, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
-    maxima_batch: int = Field(50, ge=1, description="maxima in a step")
+    maxima_batch: int = Field(25, ge=1, description="maxima in a step")
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mmac.bounds import Clip, unpack
 from mmac.config import RepairConfig
+from mmac.detection import Detector, statistic
 from mmac.errors import MMACError, MMACWarning
 from mmac.graph.network import Network
 from mmac.graph.tracing import fingerprint
@@ -16,7 +17,6 @@ from mmac.guard import Guard
 from mmac.hardware import pick_device, upload
 from mmac.inputs import as_images, as_labels, check_accuracy
 from mmac.maxima import Rounds, margin
-from mmac.detection import Detector, statistic
 from mmac.record import Record, Summary
 from mmac.schedules import SCHEDULES
 from mmac.seeding import batches, stream

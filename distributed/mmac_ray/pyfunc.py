@@ -14,7 +14,6 @@ from mlflow.types import Schema, TensorSpec
 
 from mmac.record import MODEL, RECORD
 
-
 warnings.filterwarnings("ignore", ".*An input example was not provided")  # the signature says it all
 
 

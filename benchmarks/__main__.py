@@ -1,0 +1,39 @@
+"""python -m benchmarks [PART]... [--data CIFAR10]"""
+
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Annotated
+
+import typer
+
+from benchmarks.measure import machine
+from mmac.cli import friendly
+from mmac.errors import MMACError, suggestion
+
+PARTS = {
+    "startup": "benchmarks.startup:run",
+    "repair": "benchmarks.repair:run",
+    "predict": "benchmarks.predict:run",
+    "sweep": "benchmarks.sweep:run",
+    "scaling": "benchmarks.scaling:run",
+    "quality": "benchmarks.quality:repairs",
+    "training": "benchmarks.quality:training",
+}
+
+
+def main(
+    parts: Annotated[list[str] | None, typer.Argument(help=f"Of {', '.join(PARTS)}; all by default.")] = None,
+    data: Annotated[Path | None, typer.Option(help="CIFAR-10; downloaded by default.")] = None,
+) -> None:
+    """Run benchmarks. Nothing else should use the machine meanwhile."""
+    with friendly():
+        for part in set(parts or ()) - set(PARTS):
+            raise MMACError(f"There is no benchmark '{part}'. {suggestion(part, PARTS)}")
+        print(machine())
+        for part in parts or PARTS:
+            print(f"\n{part}", flush=True)
+            resolve_name(PARTS[part])(data)
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,64 @@
+"""Timing with spread, and peak memory."""
+
+import multiprocessing
+import platform
+import re
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import torch
+
+from mmac.hardware import has_bfloat16
+
+
+def machine() -> str:
+    """The hardware and versions behind the figures."""
+    name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    libraries = ", ".join(f"{library} {version(library)}" for library in ("mmac", "torch", "ray", "mlflow"))
+    return (
+        f"{name[1] if name else platform.machine()}, {torch.get_num_threads()} threads, "
+        f"bfloat16 {'in hardware' if has_bfloat16(torch.device('cpu')) else 'absent'}; "
+        f"Python {platform.python_version()}, {libraries}"
+    )
+
+
+def seconds(work: Callable[[], object]) -> float:
+    """How long one call takes."""
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def repeated(work: Callable[[], object], count: int) -> list[float]:
+    """The times of several calls, after one to warm up."""
+    return [seconds(work) for _ in range(count + 1)][1:]
+
+
+def spread(values: list[float], unit: str = " s", digits: int = 2) -> str:
+    """The median, the range and the count."""
+    low, middle, high = (f"{value:,.{digits}f}" for value in (min(values), median(values), max(values)))
+    return f"{middle}{unit} ({low} to {high}, n={len(values)})"
+
+
+def apart(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Call a function in a new process. Returns its result, and that process's peak memory in GB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work, *arguments).result()
+
+
+def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    result = work(*arguments)
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    assert peak is not None
+    return result, int(peak[1]) * 1024 / 1e9
+
+
+def matrix_rate(dtype: torch.dtype) -> float:
+    """This machine's GFLOP/s on large matrix products."""
+    matrix = torch.randn(2048, 2048).to(dtype)
+    return 2 * 2048**3 / min(repeated(lambda: matrix @ matrix, 5)) / 1e9

@@ -1,0 +1,90 @@
+"""The default repair of ResNet-18, against the published recipe run as its authors run it."""
+
+import copy
+from functools import partial
+from pathlib import Path
+from statistics import median
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
+
+import mmac
+from benchmarks.measure import apart, matrix_rate, repeated, seconds, spread
+from benchmarks.subject import resnet18
+from mmac.hardware import has_bfloat16
+from mmac.maxima import margin
+
+REPEATS = 2
+
+
+def image_passes(config: mmac.RepairConfig, clean: int) -> tuple[int, int]:
+    """Forward and backward passes of one image, with 10 classes: in the ascents, and in the steps on the bounds."""
+    maxima = 10 * config.maxima_per_class
+    fitting = round(clean * (1 - config.calibration_share)) if config.threshold == "conformal" else clean
+    batch = fitting / -(-fitting // config.batch_size) + maxima / -(-maxima // config.maxima_batch)
+    return -(-config.steps // config.maxima_every) * config.maxima_steps * maxima, round(config.steps * batch)
+
+
+def authors(data: Path | None) -> list[float]:
+    """Plain eager float32, one class at a time, weight gradients on, original logits recomputed. Extrapolated."""
+    model, images, _ = resnet18(data)
+    bounded, bounds = copy.deepcopy(model), []
+    for name, module in bounded.named_modules():
+        if isinstance(module, nn.ReLU):
+            norm = bounded.get_submodule(name.replace("act", "bn") if "." in name else "bn1")
+            bounds.append(torch.ones_like(norm.weight).view(-1, 1, 1).requires_grad_())  # type: ignore[arg-type]
+            module.register_forward_hook(lambda module, inputs, output, z=bounds[-1]: torch.min(output, z))
+    optimizer, noise = torch.optim.Adam(bounds, 0.1), torch.rand(167, 3, 32, 32)
+    classes = torch.zeros(167, dtype=torch.long)
+
+    def ascent() -> None:
+        margin(model(noise[:50].clone().requires_grad_()), classes[:50]).sum().backward()
+
+    def step() -> None:  # a third of an epoch
+        optimizer.zero_grad()
+        loss = F.mse_loss(bounded(images[:167]), model(images[:167]).detach())
+        (loss + 0.4 * margin(bounded(noise), classes).mean()).backward()
+        optimizer.step()
+
+    ascents, steps = image_passes(mmac.RepairConfig.published(), len(images))
+    return [
+        a * ascents / 50 + s * steps / (2 * 167)
+        for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
+    ]
+
+
+def ours(data: Path | None, precision: str) -> float:
+    """The whole call, tracing and calibration included."""
+    return seconds(
+        partial(mmac.repair, *resnet18(data), mmac.RepairConfig(precision=precision, device="cpu"))
+    )
+
+
+def run(data: Path | None) -> None:
+    """Print the ratio at each precision, split into less work and faster work."""
+    model, images, _ = resnet18(data)
+    x: Tensor = images[:1].clone().requires_grad_()
+    with FlopCounterMode(display=False) as counter:
+        model.requires_grad_(False)(x).sum().backward()
+    published, default = (
+        sum(image_passes(c, len(images))) for c in (mmac.RepairConfig.published(), mmac.RepairConfig())
+    )
+    baseline, memory = apart(authors, data)
+    print(
+        f"  baseline, extrapolated: {spread(baseline, digits=0)}, {memory:.2f} GB, {published:,} image passes",
+        flush=True,
+    )
+    for precision in ["bfloat16"] * has_bfloat16(torch.device("cpu")) + ["float32"]:
+        times, peaks = zip(*(apart(ours, data, precision) for _ in range(REPEATS)), strict=True)
+        ratio, rate = (
+            median(baseline) / median(times),
+            default * counter.get_total_flops() / median(times) / 1e9,
+        )
+        print(
+            f"  default, {precision}: {spread(list(times), digits=1)}, {max(peaks):.2f} GB, {default:,} image passes\n"
+            f"    {ratio:.0f} times faster = {published / default:.1f} less work × {ratio * default / published:.1f} faster work\n"
+            f"    {rate:.0f} GFLOP/s, against {matrix_rate(getattr(torch, precision)):.0f} for matrix products",
+            flush=True,
+        )
