@@ -61,4 +61,6 @@ def _with_peak(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
 def matrix_rate(dtype: torch.dtype) -> float:
     """This machine's GFLOP/s on large matrix products."""
     matrix = torch.randn(2048, 2048).to(dtype)
-    return 2 * 2048**3 / min(repeated(lambda: matrix @ matrix, 5)) / 1e9
+    blocked = matrix.to_mkldnn()  # on some processors oneDNN is much faster than the default library
+    times = repeated(lambda: matrix @ matrix, 5) + repeated(lambda: torch.nn.functional.linear(blocked, blocked), 5)
+    return 2 * 2048**3 / min(times) / 1e9

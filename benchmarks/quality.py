@@ -17,9 +17,7 @@ def _report(study: Study, folder: Path) -> pd.DataFrame:
 
 
 def _base(data: Path | None, *triggers: str) -> Study:
-    return Study(
-        dataset={"name": "cifar10", "path": data}, attacks={"trigger": list(triggers)}, search={"trials": 1}
-    )
+    return Study(dataset={"name": "cifar10", "path": data}, attacks={"trigger": list(triggers)}, search={"trials": 1})
 
 
 def repairs(data: Path | None) -> None:

@@ -50,16 +50,13 @@ def authors(data: Path | None) -> list[float]:
 
     ascents, steps = image_passes(mmac.RepairConfig.published(), len(images))
     return [
-        a * ascents / 50 + s * steps / (2 * 167)
-        for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
+        a * ascents / 50 + s * steps / (2 * 167) for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
     ]
 
 
 def ours(data: Path | None, precision: str) -> float:
     """The whole call, tracing and calibration included."""
-    return seconds(
-        partial(mmac.repair, *resnet18(data), mmac.RepairConfig(precision=precision, device="cpu"))
-    )
+    return seconds(partial(mmac.repair, *resnet18(data), mmac.RepairConfig(precision=precision, device="cpu")))
 
 
 def run(data: Path | None) -> None:
@@ -84,7 +81,8 @@ def run(data: Path | None) -> None:
         )
         print(
             f"  default, {precision}: {spread(list(times), digits=1)}, {max(peaks):.2f} GB, {default:,} image passes\n"
-            f"    {ratio:.0f} times faster = {published / default:.1f} less work × {ratio * default / published:.1f} faster work\n"
+            f"    {ratio:.0f} times faster = {published / default:.1f} less work "
+            f"× {ratio * default / published:.1f} faster work\n"
             f"    {rate:.0f} GFLOP/s, against {matrix_rate(getattr(torch, precision)):.0f} for matrix products",
             flush=True,
         )

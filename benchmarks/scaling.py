@@ -27,9 +27,7 @@ def trivial_search(trials: int, folder: Path) -> tuple[float, float, float]:
         search={"trials": trials},
     )
     driver = psutil.Popen(command(study, folder), stdout=subprocess.PIPE, text=True)
-    marks = [
-        (time.time(), driver.memory_info().rss / 1e9) for line in driver.stdout if line.startswith("trial ")
-    ]
+    marks = [(time.time(), driver.memory_info().rss / 1e9) for line in driver.stdout if line.startswith("trial ")]
     assert driver.wait() == 0
     return (
         ((folder / "results.parquet").stat().st_mtime - marks[0][0]) / (trials - 1),
@@ -64,6 +62,7 @@ def run(data: Path | None) -> None:
         times, memory = apart(repair_times, images[:count].clone(), classes)
         first = first or median(times)
         print(
-            f"  {count} images, {classes} classes: {spread(times, digits=1)}, {median(times) / first:.2f} times, {memory:.2f} GB",
+            f"  {count} images, {classes} classes: {spread(times, digits=1)}, "
+            f"{median(times) / first:.2f} times, {memory:.2f} GB",
             flush=True,
         )

@@ -69,9 +69,7 @@ def run(data: Path | None) -> None:
         },
     )
     with tempfile.TemporaryDirectory() as scratch:
-        subprocess.run(
-            command(study.but(defenses=[]), Path(scratch, "victims")), check=True, capture_output=True
-        )
+        subprocess.run(command(study.but(defenses=[]), Path(scratch, "victims")), check=True, capture_output=True)
         spans, wholes = {}, {}
         for workers in (2, 1):
             folder = Path(scratch, str(workers))
@@ -86,14 +84,13 @@ def run(data: Path | None) -> None:
                 flush=True,
             )
         print(
-            f"  two workers against one: {spans[1] / spans[2]:.2f} times on the search, {wholes[1] / wholes[2]:.2f} on the whole"
+            f"  two workers against one: {spans[1] / spans[2]:.2f} times on the search, "
+            f"{wholes[1] / wholes[2]:.2f} on the whole"
         )
 
         materials, store = gather(study), Store(folder / "store")
         trials = json.loads((folder / "outcome.json").read_text())["trials"]
-        weights = [
-            store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS] for spec in study.victims()
-        ]
+        weights = [store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS] for spec in study.victims()]
         with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
             futures = [
                 pool.submit(from_scratch, materials, spec, saved, study.repair.but(**trial["params"]))
@@ -102,7 +99,5 @@ def run(data: Path | None) -> None:
             ]
             times = [future.result() for future in futures]
     total = fmean(times) * len(trials) * len(weights) / 2
-    print(
-        f"  from scratch on two cores, extrapolated: {total:.0f} s, from repairs of {spread(times, digits=1)}"
-    )
+    print(f"  from scratch on two cores, extrapolated: {total:.0f} s, from repairs of {spread(times, digits=1)}")
     print(f"  against that: the search {spans[2] / total:.2f}, the whole command {wholes[2] / total:.2f}")

@@ -39,9 +39,7 @@ def friendly() -> Iterator[None]:
     except (MMACError, ValidationError, OSError) as error:
         message = explain(error) if isinstance(error, ValidationError) else str(error)
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-            message = (
-                "The disk is full. Finished work is kept: free some space, and run the same command again."
-            )
+            message = "The disk is full. Finished work is kept: free some space, and run the same command again."
         elif isinstance(error, OSError):
             message += ". Check the path and its permissions."
         print(f"Error: {message}", file=sys.stderr)
@@ -60,16 +58,10 @@ def repair(
     std: Annotated[str | None, Option(help="What it then divides by.")] = None,
     size: Annotated[str | None, Option(help="Resize images to N or HEIGHTxWIDTH pixels.")] = None,
     channels: Annotated[int | None, Option(help="1 or 3; by default, read from the model.")] = None,
-    classes: Annotated[
-        str | None, Option(help="The class order: a file with one name a line, or a,b,c.")
-    ] = None,
+    classes: Annotated[str | None, Option(help="The class order: a file with one name a line, or a,b,c.")] = None,
     activation: Annotated[str, Option(help="Of a built-in model: relu or leaky_relu.")] = "relu",
-    settings: Annotated[
-        list[str] | None, Option("--set", metavar="FIELD=VALUE", help="Of RepairConfig.")
-    ] = None,
-    allow_pickle: Annotated[
-        bool, Option("--allow-pickle", help="Load a pickle, which can run any code.")
-    ] = False,
+    settings: Annotated[list[str] | None, Option("--set", metavar="FIELD=VALUE", help="Of RepairConfig.")] = None,
+    allow_pickle: Annotated[bool, Option("--allow-pickle", help="Load a pickle, which can run any code.")] = False,
     force: Annotated[bool, Option("--force", help="Replace a guard that is already in --out.")] = False,
 ) -> None:
     """Learn bounds for a model from clean images, and save the guard."""
@@ -79,13 +71,9 @@ def repair(
         if exported and model and weights and Path(model) != weights:
             raise MMACError(f"{exported} holds both the architecture and the weights. Give it alone.")
         named = {"name": model} if model and not exported else {}
-        spec = ModelSpec(
-            **named, activation=activation, mean=_numbers(mean, "mean"), std=_numbers(std, "std")
-        )
+        spec = ModelSpec(**named, activation=activation, mean=_numbers(mean, "mean"), std=_numbers(std, "std"))
         if channels not in (None, 1, 3):
-            raise MMACError(
-                f"--channels is {channels}. Image files have 1 or 3; an .npz file states its own."
-            )
+            raise MMACError(f"--channels is {channels}. Image files have 1 or 3; an .npz file states its own.")
         _check_out(out, force)
 
         from rich.console import Console
@@ -118,9 +106,7 @@ def repair(
             warnings.catch_warnings(action="ignore", category=MMACWarning),
         ):
             task = bar.add_task("Learning bounds", total=config.steps)
-            guard = mmac.repair(
-                network, data.images, labels, config, lambda done, _: bar.update(task, completed=done)
-            )
+            guard = mmac.repair(network, data.images, labels, config, lambda done, _: bar.update(task, completed=done))
         guard.record = guard.record.but(class_names=names, mean=spec.mean, std=spec.std)
         guard.save(out)
         print(_summary(guard.record), f"Saved. Next: mmac predict {out} IMAGES...", sep="\n")
@@ -141,9 +127,7 @@ def predict(
 
         guard, problems = load(folder, device=device), [0]
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-        {"table": print_table, "csv": print_csv, "json": print_json}[style](
-            _verdicts(guard, images, problems)
-        )
+        {"table": print_table, "csv": print_csv, "json": print_json}[style](_verdicts(guard, images, problems))
         if problems[0]:
             raise typer.Exit(1)
 
@@ -155,9 +139,7 @@ def export(folder: GuardFolder, file: Annotated[Path, Argument(help="NAME.pt2 or
 
         check_export(file)
         load(folder, device="cpu").export(file)
-        print(
-            f"Wrote {file}. It takes float NCHW images in [0, 1], and returns label, flagged, score and p_value."
-        )
+        print(f"Wrote {file}. It takes float NCHW images in [0, 1], and returns label, flagged, score and p_value.")
 
 
 def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterator[dict[str, Any]]:
@@ -192,18 +174,14 @@ def _config(settings: list[str]) -> RepairConfig:
     for key, equals, _ in pairs:
         if not equals:
             raise MMACError(f"--set {key} has no value. Write it as field=value, as in theta=0.01.")
-    return RepairConfig.model_validate(
-        {k.removeprefix("repair."): None if v == "null" else v for k, _, v in pairs}
-    )
+    return RepairConfig.model_validate({k.removeprefix("repair."): None if v == "null" else v for k, _, v in pairs})
 
 
 def _numbers(text: str | None, option: str) -> tuple[float, ...] | None:
     try:
         return None if text is None else tuple(map(float, re.split(r"[,;\s]+", text.strip("[]() "))))
     except ValueError:
-        raise MMACError(
-            f"--{option} {text} is not a list of numbers. Write it as 0.5 or 0.49,0.48,0.45."
-        ) from None
+        raise MMACError(f"--{option} {text} is not a list of numbers. Write it as 0.5 or 0.49,0.48,0.45.") from None
 
 
 def _size(text: str | None) -> tuple[int, int] | None:
@@ -219,9 +197,7 @@ def _check_out(out: Path, force: bool) -> None:
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise MMACError(f"{existing} is not a folder that can be written to. Choose another --out.")
     if not force and (taken := [name for name in (RECORD, BOUNDS, MODEL) if (out / name).exists()]):
-        raise MMACError(
-            f"{out} already holds {taken[0]}. Choose another --out, or pass --force to replace it."
-        )
+        raise MMACError(f"{out} already holds {taken[0]}. Choose another --out, or pass --force to replace it.")
 
 
 def _summary(record: Record) -> str:

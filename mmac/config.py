@@ -40,9 +40,7 @@ class RepairConfig(Config):
     maxima_on: Literal["original", "bounded", "both"] = "original"
     maxima_steps: int = Field(8, ge=1)
     maxima_lr: float = Field(0.1, gt=0)
-    near_share: float = Field(
-        0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise"
-    )
+    near_share: float = Field(0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
     near_lr: float = Field(0.002, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
     maxima_batch: int = Field(25, ge=1, description="maxima in a step")

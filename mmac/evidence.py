@@ -22,9 +22,7 @@ def evidence(guard: Guard, exam: Exam, scores: Tensor) -> dict[str, np.ndarray]:
     arrays = {
         "channels": torch.tensor([len(b.upper) for b in bounds]),
         "upper": torch.cat([b.upper for b in bounds]),
-        "lower": torch.cat(
-            [torch.full_like(b.upper, torch.nan) if b.lower is None else b.lower for b in bounds]
-        ),
+        "lower": torch.cat([torch.full_like(b.upper, torch.nan) if b.lower is None else b.lower for b in bounds]),
     }
     for kind, part in (("clean", slice(n)), ("triggered", slice(n, None))):
         if len(images := exam.images[part]):

@@ -30,9 +30,7 @@ class Guard:
     It predicts in float32, on any number of images, and answers on the device that they came from.
     """
 
-    def __init__(
-        self, network: Network, bounds: Sequence[Bounds], detector: Detector, record: Record
-    ) -> None:
+    def __init__(self, network: Network, bounds: Sequence[Bounds], detector: Detector, record: Record) -> None:
         self.network, self.detector, self.record = network, detector, record
         self.bounds: dict[str, Bounds] = dict(zip(record.sites, bounds, strict=True))
 
@@ -86,9 +84,7 @@ class Guard:
                     program, input_names=["images"], output_names=list(Verdict._fields), verbose=False
                 )
             except torch.onnx.OnnxExporterError as error:
-                raise MMACError(
-                    f"ONNX can't express this model ({first_line(error)}). Export a .pt2."
-                ) from None
+                raise MMACError(f"ONNX can't express this model ({first_line(error)}). Export a .pt2.") from None
             assert onnx is not None
             onnx.save(scratch, external_data=False)
 
@@ -149,21 +145,15 @@ def assemble(network: Network, record: Record, bounds_file: bytes) -> Guard:
     """Put saved bounds on a network."""
     tensors = {name: t.to(network.device) for name, t in safetensors.torch.load(bounds_file).items()}
     bounds = [Bounds(tensors[f"upper/{name}"], tensors.get(f"lower/{name}")) for name in record.sites]
-    if [(len(b.upper), b.lower is not None) for b in bounds] != [
-        (s.channels, s.two_sided) for s in network.sites
-    ]:
-        raise MMACError(
-            "The model's activations are not those that were bounded. Build it as for the repair."
-        )
+    if [(len(b.upper), b.lower is not None) for b in bounds] != [(s.channels, s.two_sided) for s in network.sites]:
+        raise MMACError("The model's activations are not those that were bounded. Build it as for the repair.")
     return Guard(network, bounds, Detector(tensors["scores"], record.config), record)
 
 
 def _read_record(folder: Path) -> Record:
     path = folder / RECORD
     if not path.is_file():
-        raise MMACError(
-            f"{folder} has no {RECORD}. Give the folder that `mmac repair` or `guard.save` wrote."
-        )
+        raise MMACError(f"{folder} has no {RECORD}. Give the folder that `mmac repair` or `guard.save` wrote.")
     try:
         data = json.loads(path.read_bytes())
         if data["format"] <= FORMAT:

@@ -36,9 +36,7 @@ def as_images(images: Any, shape: tuple[int, ...] | None = None) -> Tensor:
     if shape is not None:
         first, last = x.shape[1:] == shape, x.permute(0, 3, 1, 2).shape[1:] == shape
         if not (first or last):
-            raise MMACError(
-                f"The guard takes images of shape {shape}, not {tuple(x.shape[1:])}. Resize them."
-            )
+            raise MMACError(f"The guard takes images of shape {shape}, not {tuple(x.shape[1:])}. Resize them.")
     else:
         first, last = x.shape[1] <= 4, x.shape[3] <= 4
         if first and last:
@@ -68,9 +66,7 @@ def as_labels(labels: Any, count: int, classes: int) -> Tensor:
     y = _tensor(labels, "labels")
     y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
     if y.shape != (count,):
-        raise MMACError(
-            f"There are {count} images, but labels of shape {tuple(y.shape)}. Give one index each."
-        )
+        raise MMACError(f"There are {count} images, but labels of shape {tuple(y.shape)}. Give one index each.")
     if count < 2:
         raise MMACError(f"A repair needs clean images, and got {count}. About 50 a class is usual.")
     if y.is_floating_point() and not torch.equal(y, y.round()):

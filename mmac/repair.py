@@ -60,9 +60,7 @@ def objective(
 ) -> tuple[Tensor, Tensor]:
     """The two terms of Eq. 3, from logits: the mean squared error on clean images, and the mean margin."""
     margins = margin(at_maxima, classes)
-    return (bounded - original).square().mean(), (
-        margins if floor is None else margins.clamp(min=floor)
-    ).mean()
+    return (bounded - original).square().mean(), (margins if floor is None else margins.clamp(min=floor)).mean()
 
 
 def learn_bounds(
@@ -102,9 +100,7 @@ def learn_bounds(
         for i, j in zip(clean.tensor_split(parts), chosen.tensor_split(parts), strict=True):
             with torch.enable_grad():
                 batch = torch.cat([as_float(images[i]), maxima[j]])
-                logits, at_maxima = network(batch, Clip(unpack(network.sites, bounds()))).split(
-                    [len(i), len(j)]
-                )
+                logits, at_maxima = network(batch, Clip(unpack(network.sites, bounds()))).split([len(i), len(j)])
                 mse, mean_margin = objective(logits, original[i], at_maxima, classes[j], config.margin_floor)
                 mse, mean_margin = mse * len(i) / len(clean), mean_margin * len(j) / len(chosen)
                 (mse + weight * mean_margin).backward()

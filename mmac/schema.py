@@ -46,9 +46,7 @@ def one_of(registry: Collection[str], what: str) -> BeforeValidator:
 class Config(BaseModel):
     """An immutable, validated set of options."""
 
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=True
-    )
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=True)
 
     @model_validator(mode="before")
     @classmethod

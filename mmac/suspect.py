@@ -46,7 +46,7 @@ class Suspect:
 
     def clean_logits(self, network: Network) -> Tensor:
         """f(x) on the clean set."""
-        return self.once(("logits", network.bfloat16), lambda: network.logits(self.images))
+        return self.once(("logits", network.reduced), lambda: network.logits(self.images))
 
     def correct(self) -> Tensor:
         """Which clean images the unbounded model gets right: the paper's D_s."""
@@ -66,9 +66,7 @@ class Suspect:
         """The bounds that a repair starts from, packed."""
         network = self.fast(config.precision)
         if config.init == "constant":
-            value = torch.full(
-                (sum(s.channels for s in network.sites),), config.init_value, device=network.device
-            )
+            value = torch.full((sum(s.channels for s in network.sites),), config.init_value, device=network.device)
             return pack(network.sites, -value, value)
         sample = self.split(config)[0][:QUANTILE_SAMPLE]
 
@@ -79,7 +77,7 @@ class Suspect:
             # A channel that clean images leave silent starts all but shut.
             return packed.clamp(min=1e-3 * packed.abs().mean())
 
-        return self.once(("start", network.bfloat16, config.init_quantile, sample.tolist()), quantiles)
+        return self.once(("start", network.reduced, config.init_quantile, sample.tolist()), quantiles)
 
     def maxima(self, rounds: Rounds, number: int, clip: Clip) -> tuple[Tensor, Tensor]:
         """J_c margin maxima for each class of a round, and their classes."""
@@ -93,7 +91,7 @@ class Suspect:
         def block(index: int) -> Tensor:
             if on_bounded:
                 return ascend(network, rounds.start(number, index, clean), config, clip)
-            key = ("maxima", network.bfloat16, recipe, source, number, index)
+            key = ("maxima", network.reduced, recipe, source, number, index)
             return self.once(key, lambda: ascend(network, rounds.start(number, index, clean), config))
 
         classes = rounds.classes(number).repeat(rounds.per_class)

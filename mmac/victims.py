@@ -36,17 +36,13 @@ def dumps(state: dict[str, Tensor]) -> bytes:
 class Victim(nn.Module):
     """A classifier and the attack on it. Its `state_dict` holds the weights and the whole trigger."""
 
-    def __init__(
-        self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None
-    ) -> None:
+    def __init__(self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None) -> None:
         super().__init__()
         self.spec, self.data, self.device = spec, data, device
         with seeded("init", spec.seed):
             bare = architecture(spec.model, data.shape[0], data.classes)
         if spec.attack.weights and saved is None:
-            load_state(
-                bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights
-            )
+            load_state(bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights)
         self.model = normalised(bare, spec.model, data.shape[0])
         kind = resolve_name(ATTACKS[spec.attack.trigger])
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
@@ -82,7 +78,7 @@ class Victim(nn.Module):
         images, labels = tensors(self.data.train, self.device)
         # Other people's models may call .view, which a channels-last tensor refuses.
         layout = torch.contiguous_format if ":" in spec.model.name else torch.channels_last
-        self.to(memory_format=layout)  # type: ignore[call-overload]
+        self.to(memory_format=layout)
         state = safetensors.torch.load(checkpoint) if checkpoint else {}
         moments = {k.removeprefix("moments."): state.pop(k) for k in list(state) if k.startswith("moments.")}
 

@@ -20,9 +20,7 @@ STUDIES = {
     "paper": study(
         "paper", trials=24, probes=12, min_acc=80, adaptive_rounds=10, adaptive_steps=1500, adaptive_lr=0.0003
     ),
-    "demo": study(
-        "demo", trials=3, probes=2, min_acc=90, adaptive_rounds=2, adaptive_steps=40, poison_rate=0.1
-    ),
+    "demo": study("demo", trials=3, probes=2, min_acc=90, adaptive_rounds=2, adaptive_steps=40, poison_rate=0.1),
 }
 
 if __name__ == "__main__":

@@ -2,12 +2,17 @@
 
 import mmac_ray
 from mmac_ray.presets import SCALES
-from mmac_ray.space import DEFAULT_SPACE
 from mmac_ray.study import DEFENSES
 
 # The two attacks that are learned batch by batch need a fourth epoch of the short training.
 LONGER = {"small": {"train": {"epochs": 4}}}
-SPACE = {**DEFAULT_SPACE, "flag_disagreement": [False, True]}
+# WaNet needs a heavier λ and a lower threshold than the default's; the search weighs that against ACC.
+SPACE = {
+    "lambda_init": {"log_uniform": [0.1, 0.6]},
+    "near_lr": {"log_uniform": [0.001, 0.003]},
+    "theta": {"uniform": [0.005, 0.025]},
+    "flag_disagreement": [False, True],
+}
 
 STUDIES = {
     scale: mmac_ray.Study(

@@ -77,9 +77,7 @@ def listening(port):
 
 def _is_isolated():
     me = psutil.Process()
-    strangers = set(psutil.pids()) - {
-        process.pid for process in (me, *me.parents(), *me.children(recursive=True))
-    }
+    strangers = set(psutil.pids()) - {process.pid for process in (me, *me.parents(), *me.children(recursive=True))}
     networks = [name for name, state in psutil.net_if_stats().items() if state.isup]
     return sys.platform == "linux" and os.geteuid() == 0 and networks == ["lo"] and not strangers
 

@@ -34,9 +34,7 @@ def private_environment(tmp_path_factory):
 @pytest.fixture(scope="session")
 def real_data():
     if "MMAC_TEST_DATA" not in os.environ:
-        pytest.skip(
-            "set MMAC_TEST_DATA to the folder of real data sets and checkpoints (docs/architecture.md)"
-        )
+        pytest.skip("set MMAC_TEST_DATA to the folder of real data sets and checkpoints (docs/architecture.md)")
     return Path(os.environ["MMAC_TEST_DATA"])
 
 

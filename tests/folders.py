@@ -47,9 +47,7 @@ def entries(folder, kind):
 
 
 def repairs(folder):
-    return {
-        key: meta for key, meta in entries(folder, "results").items() if "mmdf" in meta.get("metrics", ())
-    }
+    return {key: meta for key, meta in entries(folder, "results").items() if "mmdf" in meta.get("metrics", ())}
 
 
 def client(folder):
@@ -68,15 +66,11 @@ def assert_records_are_whole(folder, mlflow=None):
     assert len({run.data.tags["mmac.key"] for run in everything}) == len(everything)
     assert {run.info.status for run in everything} == {"FINISHED"}
     assert all(
-        run.data.tags["mlflow.parentRunId"] == parent.info.run_id
-        for run in everything
-        if run.info != parent.info
+        run.data.tags["mlflow.parentRunId"] == parent.info.run_id for run in everything if run.info != parent.info
     )
     assert set(results(folder).run_id) <= {run.info.run_id for run in everything}
     trials = runs(mlflow, "trial")
-    assert sorted(int(run.data.tags["trial"]) for run in trials) == list(
-        range(len(outcome(folder)["trials"]))
-    )
+    assert sorted(int(run.data.tags["trial"]) for run in trials) == list(range(len(outcome(folder)["trials"])))
     for run in trials:
         curve = next(name for name in run.data.metrics if name.endswith("/lambda"))
         assert len(mlflow.get_metric_history(run.info.run_id, curve)) == int(run.data.params["steps"])

@@ -25,9 +25,7 @@ class WideResNet(nn.Module):
         super().__init__()
         self.conv1 = nn.Conv2d(3, 16, 3, 1, 1, bias=False)
         self.block1, self.block2, self.block3 = (
-            nn.ModuleDict(
-                {"layer": nn.Sequential(WideBlock(inputs, width, stride), WideBlock(width, width, 1))}
-            )
+            nn.ModuleDict({"layer": nn.Sequential(WideBlock(inputs, width, stride), WideBlock(width, width, 1))})
             for inputs, width, stride in ((16, 16, 1), (16, 32, 2), (32, 64, 2))
         )
         self.bn1, self.fc = nn.BatchNorm2d(64), nn.Linear(64, 10)

@@ -23,16 +23,10 @@ from mmac_ray.presets import built_in
 from mmac_ray.study import Study
 from mmac_ray.study_file import read_study, resolve
 
-Out = Annotated[
-    Path | None, Option(help="The study's folder; runs/NAME by default. An existing study resumes.")
-]
+Out = Annotated[Path | None, Option(help="The study's folder; runs/NAME by default. An existing study resumes.")]
 Data = Annotated[Path | None, Option(help="Where the data set is.")]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="KEY.PATH=VALUE", help="Change a key; repeatable.")
-]
-Address = Annotated[
-    str | None, Option(help="A Ray cluster: HOST:PORT or auto. Else RAY_ADDRESS, else embedded.")
-]
+Settings = Annotated[list[str] | None, Option("--set", metavar="KEY.PATH=VALUE", help="Change a key; repeatable.")]
+Address = Annotated[str | None, Option(help="A Ray cluster: HOST:PORT or auto. Else RAY_ADDRESS, else embedded.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Check the study and its data, print the plan, and stop.")]
 Folder = Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]
 
@@ -46,9 +40,7 @@ app = typer.Typer(
 
 @app.command()
 def sweep(
-    file: Annotated[
-        Path | None, Argument(metavar="[STUDY.yaml]", help="Without it, the built-in study.")
-    ] = None,
+    file: Annotated[Path | None, Argument(metavar="[STUDY.yaml]", help="Without it, the built-in study.")] = None,
     out: Out = None,
     data: Data = None,
     settings: Settings = None,
@@ -129,9 +121,7 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
 
     @script.command(help=sys.modules["__main__"].__doc__)
     def command(
-        scale: str = Option(
-            next(iter(scales)), help=f"One of: {', '.join(scales)}.", hidden=len(scales) == 1
-        ),
+        scale: str = Option(next(iter(scales)), help=f"One of: {', '.join(scales)}.", hidden=len(scales) == 1),
         out: Out = None,
         data: Data = None,
         settings: Settings = None,
@@ -150,9 +140,7 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
                 study = resolve(_keys(chosen), settings or [], data)
                 _launch([(study, out or Path("runs", study.name))], address, dry_run)
             else:
-                each = [
-                    resolve(_keys(s), settings or [], data and _within(data, s.dataset.name)) for s in chosen
-                ]
+                each = [resolve(_keys(s), settings or [], data and _within(data, s.dataset.name)) for s in chosen]
                 _launch([(study, (out or Path("runs")) / study.name) for study in each], address, dry_run)
 
     script()

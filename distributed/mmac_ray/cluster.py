@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 from urllib.parse import urlsplit
 
 from mmac.errors import MMACError, first_line
@@ -24,9 +25,7 @@ def choose_address(address: str | None) -> str | None:
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     os.environ.setdefault("RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO", "1")
     if address.startswith(("ray://", "http://", "https://")):
-        raise MMACError(
-            f"The driver must run on a node, not through {address}. Give HOST:PORT, or `ray job submit`."
-        )
+        raise MMACError(f"The driver must run on a node, not through {address}. Give HOST:PORT, or `ray job submit`.")
     if address != "local":
         return address
     os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # holds every port on loopback, on Linux too
@@ -38,12 +37,10 @@ def connected(address: str | None) -> Iterator[None]:
     """Stay connected to Ray for the length of the block."""
     import ray
 
-    quiet = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    quiet: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
     with ExitStack() as stack:
         if address is None:
-            home = Path(
-                stack.enter_context(tempfile.TemporaryDirectory(prefix="mmac-", ignore_cleanup_errors=True))
-            )
+            home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mmac-", ignore_cleanup_errors=True)))
             with _environment(_private(home)):
                 ray.init(
                     "local",

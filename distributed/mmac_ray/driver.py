@@ -41,17 +41,13 @@ def drive(materials: Materials, folder: Path, address: str | None, console: Cons
                 folder / STUDY,
                 {"id": study_id, "study": study.model_dump(mode="json"), "inputs": materials.inputs},
             )
-            store = Store(
-                folder / "store", lambda path: progress.say(f"{path} is damaged, and will be rebuilt.")
-            )
+            store = Store(folder / "store", lambda path: progress.say(f"{path} is damaged, and will be rebuilt."))
             tracker = Tracker(folder, study.name, study_id, progress.say)
             recorder = Recorder(tracker, materials, store)
             recorder.parent("RUNNING")
             try:
                 with progress.display:
-                    outcome = asyncio.run(
-                        _interruptible(Sweep(Jobs(materials, store, pool, progress), recorder))
-                    )
+                    outcome = asyncio.run(_interruptible(Sweep(Jobs(materials, store, pool, progress), recorder)))
                 pool.close()
                 with console.status("Writing the records and the report"):
                     findings = _conclude(folder, outcome, recorder)
@@ -66,14 +62,15 @@ def drive(materials: Materials, folder: Path, address: str | None, console: Cons
     print_summary(console, findings)
     counts = progress.counts
     progress.say(
-        f"This run trained {counts['trained']} victims, and ran {counts['repair']} repairs and {counts['baseline']} baselines."
+        f"This run trained {counts['trained']} victims, "
+        f"and ran {counts['repair']} repairs and {counts['baseline']} baselines."
     )
     where = shlex.quote(str(folder))
-    progress.say(
-        f"Results: {folder / 'results.parquet'}\nReport:  {folder / 'report.html'}\nNext:    mmac ui {where}"
-    )
+    progress.say(f"Results: {folder / 'results.parquet'}\nReport:  {folder / 'report.html'}\nNext:    mmac ui {where}")
     if undelivered:
-        message = f"{undelivered} MLflow records are not yet delivered ({tracker.error}). Run the same command to send them."
+        message = (
+            f"{undelivered} MLflow records are not yet delivered ({tracker.error}). Run the same command to send them."
+        )
         if not tracker.remote:
             raise MMACError(message)
         progress.say(message)

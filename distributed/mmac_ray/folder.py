@@ -28,9 +28,7 @@ LOCK = ".lock"
 def read_versioned(path: Path) -> dict[str, Any]:
     """Read one of the folder's JSON files."""
     if not path.is_file():
-        raise MMACError(
-            f"{path.parent} has no {path.name}. Give a study's folder, after its sweep has ended."
-        )
+        raise MMACError(f"{path.parent} has no {path.name}. Give a study's folder, after its sweep has ended.")
     try:
         data = json.loads(path.read_bytes())
         version = data["format"]
@@ -52,9 +50,7 @@ def locked(folder: Path) -> Iterator[None]:
     try:
         lock = FileLock(folder / LOCK).acquire(blocking=False)
     except Timeout:
-        raise MMACError(
-            f"Another sweep is running in {folder}. Wait for it, or choose another --out."
-        ) from None
+        raise MMACError(f"Another sweep is running in {folder}. Wait for it, or choose another --out.") from None
     with lock:
         yield
 

@@ -89,9 +89,7 @@ class Jobs:
         def options() -> dict[str, Any]:
             return {"repaired": self.store.require("results", repaired.key)}
 
-        return await self._result(
-            "final", target, (repaired.key, repaired.meta["ended"]), BACKGROUND, options
-        )
+        return await self._result("final", target, (repaired.key, repaired.meta["ended"]), BACKGROUND, options)
 
     async def baseline(self, target: Target, name: str) -> Result:
         """A baseline, scored on the report split."""
@@ -120,9 +118,7 @@ class Jobs:
 
         async def job(actor: Any) -> Entry:
             self.progress.training(target.name, 0)
-            async for ref in actor.train.remote(
-                target.spec, parent, self.store.get("checkpoints", target.id)
-            ):
+            async for ref in actor.train.remote(target.spec, parent, self.store.get("checkpoints", target.id)):
                 entry: Entry = await ref
                 if entry.meta.get("partial"):
                     self.store.put("checkpoints", target.id, entry)
@@ -147,9 +143,7 @@ class Jobs:
                 target.refs["victim"] = ray.put(self.store.require("victims", target.id))
             entry, shared = await actor.run.remote(job, target.spec, target.id, target.refs, options())
             if len(target.refs) < MAX_SHARED:
-                target.refs |= {
-                    name: ray.put(array) for name, array in shared.items() if name not in target.refs
-                }
+                target.refs |= {name: ray.put(array) for name, array in shared.items() if name not in target.refs}
             return entry
 
         async def compute() -> Result:
@@ -175,6 +169,4 @@ class Jobs:
 
 def _failure(reason: str) -> Entry:
     now = time.time()
-    return Entry(
-        {"error": reason, "lasting": False, "place": {}, "started": now, "ended": now, "seconds": 0.0}
-    )
+    return Entry({"error": reason, "lasting": False, "place": {}, "started": now, "ended": now, "seconds": 0.0})

@@ -34,9 +34,7 @@ class Materials:
     @property
     def inputs(self) -> dict[str, str]:
         """Hashes of what the study reads from disk."""
-        hashes = {
-            f"content of {name}": hashlib.sha256(data).hexdigest()[:16] for name, data in self.files.items()
-        }
+        hashes = {f"content of {name}": hashlib.sha256(data).hexdigest()[:16] for name, data in self.files.items()}
         return {"content of the data set": self.data.digest, **hashes}
 
     def clean(self, per_class: int | None = None) -> Split:
@@ -75,21 +73,15 @@ def gather(study: Study) -> Materials:
     files = {}
     for path in {path for spec in study.victims() for path in spec.files}:
         if not path.is_file():
-            raise MMACError(
-                f"The study names {path}, which does not exist. Paths start at the current folder."
-            )
+            raise MMACError(f"The study names {path}, which does not exist. Paths start at the current folder.")
         files[str(path)] = path.read_bytes()
     baselines = baseline_options(study)
     data = load_dataset(study.dataset)
     for attack in study.attacks:
         if max(attack.target or 0, attack.source or 0) >= data.classes:
             raise MMACError(f"{attack.label} names a class that the data lacks. Use 0 to {data.classes - 1}.")
-    largest = max(
-        [study.splits.clean_per_class, *(options["clean_per_class"] for options in baselines.values())]
-    )
-    materials = Materials(
-        study, data, Cut(data.test.labels, largest, study.splits.search_share), baselines, files
-    )
+    largest = max([study.splits.clean_per_class, *(options["clean_per_class"] for options in baselines.values())])
+    materials = Materials(study, data, Cut(data.test.labels, largest, study.splits.search_share), baselines, files)
     _try_foreign_victims(materials)
     return materials
 

@@ -21,13 +21,11 @@ def plan(study: Study) -> str:
     }
     if study.searches:
         lines["Search"] = (
-            f"{search.trials} trials over {', '.join(search.space)}"
-            if search.trials > 1
-            else "the default alone"
+            f"{search.trials} trials over {', '.join(search.space)}" if search.trials > 1 else "the default alone"
         )
     if attacker := study.attacker:
         lines["Attacker"] = (
-            f"{attacker.rounds} × {attacker.trials} trials of β in [{attacker.beta[0]:g}, {attacker.beta[1]:g}], with ACC "
-            f"at least {attacker.min_acc:g}%; the defender searches again after each round"
+            f"{attacker.rounds} × {attacker.trials} trials of β in [{attacker.beta[0]:g}, {attacker.beta[1]:g}], "
+            f"with ACC at least {attacker.min_acc:g}%; the defender searches again after each round"
         )
     return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())

@@ -128,19 +128,13 @@ class Pool:
                 return await job(seat.actor)
             except RayError as error:
                 self._drop(role, seat)
-                reason = (
-                    "out of memory"
-                    if isinstance(error, ray.exceptions.OutOfMemoryError)
-                    else first_line(error)
-                )
+                reason = "out of memory" if isinstance(error, ray.exceptions.OutOfMemoryError) else first_line(error)
                 if attempt < self.resources.retries:
                     self.say(f"A {role} worker was lost; its job will run again.")
             finally:
                 seat.busy, seat.idle_since = False, time.monotonic()
                 asyncio.get_running_loop().call_soon(self._balance)
-        raise WorkerLostError(
-            f"its worker died each time, {attempt + 1} in all; it may be out of memory ({reason})"
-        )
+        raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; it may be out of memory ({reason})")
 
     def _measure(self, found: list[tuple[float, float]]) -> None:
         for role, size in self.sizes.items():
@@ -150,9 +144,7 @@ class Pool:
 
     def _balance(self) -> None:
         for role, seats in self.seats.items():
-            waiting = self.waiting[role] = [
-                request for request in self.waiting[role] if not request.granted.done()
-            ]
+            waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
             for seat in seats:
                 if waiting and seat.started and not seat.busy:
                     request = min(waiting, key=lambda r: (r.victim not in seat.victims, r.priority))

@@ -20,9 +20,7 @@ def settings(params: dict[str, Any]) -> str:
 
 
 def _figures(metrics: dict[str, Any]) -> str:
-    return "  ".join(
-        f"{name.upper()} {metrics[name]:.1f}" for name in ("acc", "asr") if metrics[name] is not None
-    )
+    return "  ".join(f"{name.upper()} {metrics[name]:.1f}" for name in ("acc", "asr") if metrics[name] is not None)
 
 
 class Progress:
@@ -44,9 +42,7 @@ class Progress:
         )
         rounds, probes = (study.attacker.rounds, study.attacker.trials) if study.attacker else (0, 0)
         self._victims = self.display.add_task("victims", total=len(study.victims()) + rounds * probes)
-        self._trials = self.display.add_task(
-            "trials", total=study.search.trials * (rounds + 1), visible=study.searches
-        )
+        self._trials = self.display.add_task("trials", total=study.search.trials * (rounds + 1), visible=study.searches)
         self._finals = self.display.add_task("final evaluations", total=None)
         self._training: dict[str, bars.TaskID] = {}
 
@@ -82,9 +78,7 @@ class Progress:
     def probe(self, name: str, repaired: Result | None, eligible: bool) -> None:
         """The attacker has tried a β."""
         if repaired is not None:
-            text = (
-                f"FAILED: {repaired.error}" if repaired.error else _figures(repaired.meta["metrics"]["mmdf"])
-            )
+            text = f"FAILED: {repaired.error}" if repaired.error else _figures(repaired.meta["metrics"]["mmdf"])
             self.say(f"attacker {name} against MMDF: {text}{'  (not eligible)' * (not eligible)}")
 
     def final(self, name: str, result: Result) -> None:

@@ -49,16 +49,12 @@ class _Model:
             else Network(pt2.loads((folder / MODEL).read_bytes(), MODEL), pick_device())
         )
 
-    def predict(
-        self, model_input: np.ndarray, params: dict[str, Any] | None = None
-    ) -> pd.DataFrame | np.ndarray:
+    def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> pd.DataFrame | np.ndarray:
         from mmac.inputs import as_images
 
         if self.guard is None:
             return self.network.logits(as_images(model_input, self.network.shape)).cpu().numpy()
-        return pd.DataFrame(
-            {name: t.numpy() for name, t in self.guard.predict(model_input)._asdict().items()}
-        )
+        return pd.DataFrame({name: t.numpy() for name, t in self.guard.predict(model_input)._asdict().items()})
 
 
 def _load_pyfunc(path: str) -> _Model:

@@ -1,10 +1,14 @@
 """What each MLflow run of a study holds."""
 
 import re
+import socket
 import time
 from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
+
+import pandas as pd
+import safetensors.numpy
 
 from mmac.record import BOUNDS, MODEL, RECORD, Record
 from mmac.schema import content_id
@@ -28,24 +32,18 @@ def slug(name: str) -> str:
 
 def _metrics(result: Result, prefix: str = "") -> dict[str, float | None]:
     graded = result.meta.get("metrics", {})
-    return {
-        f"{prefix}{defense}_{name}": value for defense in graded for name, value in graded[defense].items()
-    }
+    return {f"{prefix}{defense}_{name}": value for defense in graded for name, value in graded[defense].items()}
 
 
 def _run(name: str, kind: str, results: Sequence[Result], **content: Any) -> Run:
     """A run with the time, place, notes and failure of the jobs behind it."""
-    metas = [result.meta for result in results] or [
-        {"started": time.time(), "ended": time.time(), "place": {}}
-    ]
+    metas = [result.meta for result in results] or [{"started": time.time(), "ended": time.time(), "place": {}}]
     run = Run(name, min(m["started"] for m in metas), max(m["ended"] for m in metas), **content)
     described = {
         key: ", ".join(sorted({str(m["place"][key]) for m in metas if m["place"]} - {""}))
         for key in ("node", "device", "gpu", "threads")
     }
-    described |= {
-        key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")
-    }
+    described |= {key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")}
     run.tags |= {"kind": kind} | {key: text for key, text in described.items() if text}
     run.metrics["seconds"] = sum(m.get("seconds", 0) for m in metas)
     run.status = "FAILED" if described["error"] else "FINISHED"
@@ -65,7 +63,7 @@ class Recorder:
         fixed = {"dataset": {"path"}, "search": {"trials", "parallel"}, "resources": True, "attacks": True}
         params = flatten(self.study.model_dump(mode="json", exclude=fixed, exclude_none=True))  # type: ignore[arg-type]
         run = Run(f"study · {self.study.name}", self.started, time.time(), status, params, **content)
-        run.tags |= {"kind": "study", "trials": self.study.search.trials}
+        run.tags |= {"kind": "study", "trials": self.study.search.trials, "node": socket.gethostname(), "device": "cpu"}
         self.tracker.submit(PARENT, None, lambda: run)
 
     def victim(self, target: Target, undefended: Result, attack_failed: bool) -> None:
@@ -79,9 +77,7 @@ class Recorder:
             run.metrics |= _metrics(undefended, "search/")
             if not target.trained.error:
                 blobs = self.store.require("victims", target.id).blobs
-                run.tags |= {
-                    key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"
-                }
+                run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
                 run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
                 run.files, run.model = (
                     {WEIGHTS: blobs[WEIGHTS]},
@@ -166,8 +162,18 @@ class Recorder:
         blobs = self.store.require("results", repaired.key).blobs
         record = Record.model_validate_json(blobs[RECORD])
         run.curves |= {prefix + name: curve for name, curve in record.history.items()}
-        run.files |= {prefix + name: content for name, content in blobs.items()}
+        files = {**blobs, "bounds.csv": _bounds_table(record, blobs[BOUNDS])}
+        run.files |= {prefix + name: content for name, content in files.items()}
         return record
+
+
+def _bounds_table(record: Record, content: bytes) -> bytes:
+    """The bounds in a form that the MLflow UI can show."""
+    arrays = safetensors.numpy.load(content)
+    sites = {
+        site: pd.DataFrame({side: arrays.get(f"{side}/{site}") for side in ("lower", "upper")}) for site in record.sites
+    }
+    return pd.concat(sites, names=["site", "channel"]).dropna(axis=1, how="all").to_csv().encode()
 
 
 def _title(target: Target, attack_failed: bool) -> str:

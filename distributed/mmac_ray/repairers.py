@@ -74,9 +74,7 @@ class Repairer(Worker):
                 self.loaded.popitem(last=False)
             entry: Entry = ray.get(ref)
             network = Network(pt2.loads(entry.blobs[MODEL], "the victim"), self.device)
-            suspect = Suspect(
-                network, *tensors(self.materials.clean(), self.device), entry.meta["fingerprint"]
-            )
+            suspect = Suspect(network, *tensors(self.materials.clean(), self.device), entry.meta["fingerprint"])
             self.loaded[key] = Loaded(self.victim(spec, entry.blobs[WEIGHTS]), suspect)
         self.loaded.move_to_end(key)
         return self.loaded[key]

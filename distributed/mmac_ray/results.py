@@ -49,16 +49,14 @@ def write_results(
             "trials": [
                 {
                     **{
-                        key: getattr(t, key)
-                        for key in ("number", "round", "params", "status", "objective", "acc_drop")
+                        key: getattr(t, key) for key in ("number", "round", "params", "status", "objective", "acc_drop")
                     },
                     "within_limit": t.status == "complete" and t.value(search) == t.objective,
                 }
                 for t in outcome.trials
             ],
             "probes": [
-                {"victim": p.victim.target.id, "trial": p.trial.number, "eligible": p.eligible}
-                for p in outcome.probes
+                {"victim": p.victim.target.id, "trial": p.trial.number, "eligible": p.eligible} for p in outcome.probes
             ],
             "guards": {
                 f.victim.target.id: {"repair": f.repaired.key, "final": f.result.key}
@@ -79,9 +77,7 @@ def failures(outcome: Outcome) -> list[str]:
     return sorted(f"{what}: {reason}" for what, reason in found if reason)
 
 
-def _rows(
-    materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]
-) -> Iterator[dict[str, Any]]:
+def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]) -> Iterator[dict[str, Any]]:
     study = materials.study
     shown = ["none", *study.defenses]
 
@@ -130,18 +126,14 @@ def _rows(
     for trial in outcome.trials:
         for key in sorted(trial.results, key=outcome.grid.index):
             result = Result(trial.results[key], store.require("results", trial.results[key]).meta)
-            yield from rows(
-                outcome.victims[key], result, "search", run_key("trial", trial=trial.number), trial
-            )
+            yield from rows(outcome.victims[key], result, "search", run_key("trial", trial=trial.number), trial)
     for (key, number), probe in {(p.victim.target.id, p.trial.number): p for p in outcome.probes}.items():
         if probe.repaired and key not in probe.trial.results:
-            yield from rows(
-                probe.victim, probe.repaired, "search", run_key("probe", key, number), probe.trial
-            )
+            yield from rows(probe.victim, probe.repaired, "search", run_key("probe", key, number), probe.trial)
     for final in sorted(
         outcome.finals,
         key=lambda f: (outcome.grid.index(f.victim.target.id), f.name, f.trial and f.trial.number),
     ):
-        key = run_key(final.name, final.victim.target.id, final.trial and final.trial.number)
+        key = run_key(final.name, final.victim.target.id, final.trial.number if final.trial else None)
         spent = final.repaired.meta["seconds"] if final.repaired else 0
         yield from rows(final.victim, final.result, "report", key, final.trial, spent)

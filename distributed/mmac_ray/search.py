@@ -63,9 +63,7 @@ async def in_window(
 class Searches:
     """Each point is stored before it runs, so a resumed study finishes the very trials that it began."""
 
-    def __init__(
-        self, jobs: Jobs, recorder: Recorder, assess: Callable[[VictimSpec], Awaitable[Assessed]]
-    ) -> None:
+    def __init__(self, jobs: Jobs, recorder: Recorder, assess: Callable[[VictimSpec], Awaitable[Assessed]]) -> None:
         self.jobs, self.recorder, self.assess = jobs, recorder, assess
         self.study, self.store, self.progress = jobs.materials.study, jobs.store, jobs.progress
 
@@ -145,14 +143,11 @@ class Searches:
 
         async def run(index: int, earlier: list[Probe]) -> Probe:
             history = [
-                Observation({"beta": p.victim.target.spec.attack.adaptive_beta}, p.strength)
-                for p in known + earlier
+                Observation({"beta": p.victim.target.spec.attack.adaptive_beta}, p.strength) for p in known + earlier
             ]
             space = {"beta": {"log_uniform": list(attacker.beta)}}
             seed = ("attacker", study.search.seed, round_, index)
-            found = await probe(
-                self.planned(f"probe-{round_}-{index}", lambda: suggest(space, history, *seed))["beta"]
-            )
+            found = await probe(self.planned(f"probe-{round_}-{index}", lambda: suggest(space, history, *seed))["beta"])
             if found.repaired:
                 self.recorder.probe(found.victim.target, winner, found.repaired)
             self.progress.probe(found.victim.target.name, found.repaired, found.eligible)

@@ -39,13 +39,9 @@ def suggest(space: Space, history: Sequence[Observation], *seed: object) -> dict
     """
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     known = [seen for seen in history if contains(space, seen.point)]
-    older = sorted(
-        (seen for seen in known[:-MEMORY] if seen.value is not None), key=lambda seen: seen.value or 0
-    )
+    older = sorted((seen for seen in known[:-MEMORY] if seen.value is not None), key=lambda seen: seen.value or 0)
     with warnings.catch_warnings(action="ignore"):
-        sampler = optuna.samplers.TPESampler(
-            n_startup_trials=RANDOM_TRIALS, seed=int(content_id(*seed)[:8], 16)
-        )
+        sampler = optuna.samplers.TPESampler(n_startup_trials=RANDOM_TRIALS, seed=int(content_id(*seed)[:8], 16))
         domains = OptunaSearch.convert_search_space({name: _domain(domain) for name, domain in space.items()})
         searcher = OptunaSearch(domains, metric="value", mode="max", sampler=sampler)
         for point, value in older[-MEMORY:] + known[-MEMORY:]:

@@ -22,9 +22,7 @@ DEFAULT_SPACE: Space = {
 
 def checked(space: Space) -> Space:
     """Respell a space, refusing one that could yield an invalid configuration."""
-    return {
-        name: _domain(name, given) for name, given in canonical_keys(space, RepairConfig.model_fields).items()
-    }
+    return {name: _domain(name, given) for name, given in canonical_keys(space, RepairConfig.model_fields).items()}
 
 
 def _domain(name: str, given: Any) -> Any:
@@ -39,9 +37,7 @@ def _domain(name: str, given: Any) -> Any:
                 better = {int: "{int: [low, high]}", float: "{uniform: [low, high]}"}.get(type(low), "a list")
                 raise ValueError(f"{name} can't be searched with {kind}. Use {better}.")
             if low >= high or (kind == "log_uniform" and low <= 0):
-                raise ValueError(
-                    f"{name} needs low < high, and low > 0 for log_uniform, not [{low}, {high}]."
-                )
+                raise ValueError(f"{name} needs low < high, and low > 0 for log_uniform, not [{low}, {high}].")
             return {kind: [low, high]}
     raise ValueError(f"{name} must be a list of choices, or a range such as {{uniform: [low, high]}}.")
 

@@ -60,9 +60,7 @@ class Store:
         """An entry that the study has stored."""
         entry = self.get(kind, key)
         if entry is None:
-            raise MMACError(
-                f"{self.path(kind, key)} is missing or damaged. Run the sweep again to rebuild it."
-            )
+            raise MMACError(f"{self.path(kind, key)} is missing or damaged. Run the sweep again to rebuild it.")
         return entry
 
     def put(self, kind: str, key: str, entry: Entry) -> None:

@@ -28,9 +28,7 @@ def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
         if not isinstance(entry, dict):
             expanded.append(entry)
             continue
-        axes = {
-            key: [value] if str(key).lower() in vectors else _listed(value) for key, value in entry.items()
-        }
+        axes = {key: [value] if str(key).lower() in vectors else _listed(value) for key, value in entry.items()}
         size = math.prod(len(axis) for axis in axes.values())
         if size == 0:
             raise ValueError("an empty list leaves nothing to run. Give it a value.")
@@ -41,9 +39,7 @@ def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
 
 def _check_size(victims: int) -> None:
     if victims > MAX_VICTIMS:
-        raise ValueError(
-            f"the grid has {victims:,} victims or more; the limit is {MAX_VICTIMS:,}. Split the study."
-        )
+        raise ValueError(f"the grid has {victims:,} victims or more; the limit is {MAX_VICTIMS:,}. Split the study.")
 
 
 class Search(Config):
@@ -103,9 +99,7 @@ class Resources(Config):
     @model_validator(mode="after")
     def _explicit(self) -> Self:
         if self.autoscale and None in (self.max_workers, self.gpus_per_trainer, self.gpus_per_trial):
-            raise ValueError(
-                "autoscale can't see future nodes. Set max_workers, gpus_per_trainer and gpus_per_trial."
-            )
+            raise ValueError("autoscale can't see future nodes. Set max_workers, gpus_per_trainer and gpus_per_trial.")
         return self
 
 
@@ -114,13 +108,11 @@ class Study(Config):
 
     name: Annotated[str, StringConstraints(pattern=r"^[^/\\\x00-\x1f]+$", max_length=100)] = "study"
     dataset: DatasetSpec = DatasetSpec()
-    model: Annotated[
-        list[ModelSpec], BeforeValidator(lambda m: _grid(m, ("mean", "std"))), Field(min_length=1)
-    ] = [ModelSpec()]
-    train: TrainConfig = TrainConfig()
-    attacks: Annotated[list[AttackSpec], BeforeValidator(_grid), Field(min_length=1)] = [
-        AttackSpec(trigger="badnet")
+    model: Annotated[list[ModelSpec], BeforeValidator(lambda m: _grid(m, ("mean", "std"))), Field(min_length=1)] = [
+        ModelSpec()
     ]
+    train: TrainConfig = TrainConfig()
+    attacks: Annotated[list[AttackSpec], BeforeValidator(_grid), Field(min_length=1)] = [AttackSpec(trigger="badnet")]
     seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
     defenses: Annotated[list[Annotated[str, one_of(DEFENSES, "defense")]], BeforeValidator(_listed)] = [
         "mmac",
@@ -140,9 +132,7 @@ class Study(Config):
         if not isinstance(data, dict):
             return data
         named = ("dataset", "model")
-        return {
-            k: {"name": v} if isinstance(v, str) and str(k).lower() in named else v for k, v in data.items()
-        }
+        return {k: {"name": v} if isinstance(v, str) and str(k).lower() in named else v for k, v in data.items()}
 
     @field_validator("name", mode="before")
     @classmethod
@@ -164,9 +154,7 @@ class Study(Config):
             if len({content_id(value) for value in values}) < len(values):
                 raise ValueError(f"{field} lists the same entry twice. Remove one.")
         if self.attacker and not (self.searches and any(a.adaptive_beta is not None for a in self.attacks)):
-            raise ValueError(
-                "attacker needs an attack with adaptive_beta, and mmac or mmdf among the defenses."
-            )
+            raise ValueError("attacker needs an attack with adaptive_beta, and mmac or mmdf among the defenses.")
         return self
 
     @property
@@ -194,7 +182,5 @@ class Study(Config):
             for field, value in spec.attack
             if value is not None and len({str(getattr(twin, field)) for twin in twins}) > 1
         ]
-        details += [
-            str(value) for field, value in spec.model if len({getattr(m, field) for m in self.model}) > 1
-        ]
+        details += [str(value) for field, value in spec.model if len({getattr(m, field) for m in self.model}) > 1]
         return " ".join([spec.attack.label, *details])

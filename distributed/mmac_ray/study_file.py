@@ -26,16 +26,12 @@ def _parse(text: str, name: object) -> Any:
         where = f"{name}, line {mark.line + 1}" if mark else name
         if isinstance(error, DuplicateKeyError):
             raise MMACError(f"{where}: {problem.partition(' with value')[0]}. Remove one.") from None
-        raise MMACError(
-            f"{where}: {problem}. Check the brackets and quotes, and indent with spaces."
-        ) from None
+        raise MMACError(f"{where}: {problem}. Check the brackets and quotes, and indent with spaces.") from None
     budget = iter(range(MAX_VALUES))
 
     def unshared(value: Any, depth: int = 0) -> Any:
         if next(budget, None) is None or depth > 20:
-            raise MMACError(
-                f"{name} expands to over {MAX_VALUES:,} values or 20 levels. Simplify its aliases."
-            )
+            raise MMACError(f"{name} expands to over {MAX_VALUES:,} values or 20 levels. Simplify its aliases.")
         if isinstance(value, dict):
             return {key: unshared(item, depth + 1) for key, item in value.items()}
         return [unshared(item, depth + 1) for item in value] if isinstance(value, list) else value
@@ -46,9 +42,7 @@ def _parse(text: str, name: object) -> Any:
 def read_study(path: Path) -> dict[str, Any]:
     """The keys of a study file, not yet validated. The study is named after the file unless it says otherwise."""
     if not path.is_file():
-        raise MMACError(
-            f"There is no study file {path}. Check the path, or leave it out for the built-in study."
-        )
+        raise MMACError(f"There is no study file {path}. Check the path, or leave it out for the built-in study.")
     data = _parse(decode_text(path.read_bytes(), path), path)
     if not isinstance(data, dict):
         raise MMACError(f"{path} holds no study. Write `key: value` lines, as in sweeps/example.yaml.")
@@ -60,9 +54,7 @@ def resolve(data: dict[str, Any], settings: Sequence[str] = (), data_path: Path 
     for setting in settings:
         key, equals, text = setting.partition("=")
         if not (key and equals):
-            raise MMACError(
-                f"--set {setting} has no value. Write it as key.path=value, as in search.trials=24."
-            )
+            raise MMACError(f"--set {setting} has no value. Write it as key.path=value, as in search.trials=24.")
         _assign(data, key.split("."), _parse(text, f"--set {key}"))
     if data_path is not None:
         _assign(data, ["dataset", "path"], data_path)
@@ -85,9 +77,7 @@ def _assign(node: Any, path: list[str], value: Any) -> None:
         key = next((known for known in node if same_name(known, key)), key)
         node.setdefault(key, None)
     else:
-        raise MMACError(
-            f"--set can't reach '{'.'.join(path)}' in {node!r}. Check the key, or set the whole value."
-        )
+        raise MMACError(f"--set can't reach '{'.'.join(path)}' in {node!r}. Check the key, or set the whole value.")
     if len(path) == 1:
         node[key] = value
         return

@@ -88,10 +88,7 @@ class Sweep:
             first, end = len(outcome.trials), study.search.trials * (rounds + 1)
             if round_ < rounds:
                 end = (
-                    first
-                    + self.searches.planned(f"round-{round_}", lambda: {"trials": study.search.trials})[
-                        "trials"
-                    ]
+                    first + self.searches.planned(f"round-{round_}", lambda: {"trials": study.search.trials})["trials"]
                 )
             specs = [spec for spec in study.victims(attacks) if spec.seed != study.held_out_seed]
             trials = await self.searches.defend(specs, round_, range(first, end), outcome.winner)
@@ -101,9 +98,7 @@ class Sweep:
                 break
             probes = await self.searches.attack(attacks, round_, outcome.winner)
             outcome.probes += probes
-            strongest = max(
-                (p for p in probes if p.strength is not None), key=lambda p: p.strength or 0, default=None
-            )
+            strongest = max((p for p in probes if p.strength is not None), key=lambda p: p.strength or 0, default=None)
             if strongest and (attack := strongest.victim.target.spec.attack) not in attacks:
                 attacks.append(attack)
                 reports += self._enrol([attack])
@@ -123,15 +118,11 @@ class Sweep:
         if trial is not None:
             repaired = await self.jobs.repair(target, self.study.repair.but(**trial.params), trial.number)
             result = repaired if repaired.error else await self.jobs.final(target, repaired)
-            self.recorder.guard(
-                target, trial, repaired, result, victim.attack_failed, trial is self.outcome.winner
-            )
+            self.recorder.guard(target, trial, repaired, result, victim.attack_failed, trial is self.outcome.winner)
         else:
             result = await (
                 self.jobs.undefended(target, "report") if name == "none" else self.jobs.baseline(target, name)
             )
             self.recorder.defense(target, name, result, victim.attack_failed)
         self.outcome.finals.append(Final(victim, result, name, trial, repaired))
-        self.jobs.progress.final(
-            f"{name if trial is None else f'trial {trial.number}'} on {target.name}", result
-        )
+        self.jobs.progress.final(f"{name if trial is None else f'trial {trial.number}'} on {target.name}", result)

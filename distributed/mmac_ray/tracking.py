@@ -40,9 +40,7 @@ class Run:
     metrics: dict[str, float | None] = field(default_factory=dict)
     curves: dict[str, list[float]] = field(default_factory=dict)
     files: dict[str, bytes] = field(default_factory=dict)
-    model: tuple[dict[str, bytes], tuple[int, ...]] | None = (
-        None  # a guard's or victim's files, and input shape
-    )
+    model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
 
 
 def local_uri(folder: Path) -> str:
@@ -180,14 +178,10 @@ class Tracker:
         stamp = int(run.ended * 1000)
         metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
         metrics += [
-            Metric(name, v, stamp, step)
-            for name, curve in run.curves.items()
-            for step, v in enumerate(curve, 1)
+            Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)
         ]
         params = [Param(name, str(value)) for name, value in run.params.items()]
-        client.log_batch(
-            run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()]
-        )
+        client.log_batch(run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()])
         if run.files or run.model:
             with tempfile.TemporaryDirectory(prefix="mmac-run-") as scratch:
                 for name, content in run.files.items():

@@ -62,9 +62,7 @@ class Trial:
 
 def best(trials: Sequence[Trial], search: Search) -> Trial | None:
     """The winner: the earliest of the complete trials with the highest value."""
-    return max(
-        (t for t in trials if t.status == "complete"), key=lambda t: t.value(search) or 0, default=None
-    )
+    return max((t for t in trials if t.status == "complete"), key=lambda t: t.value(search) or 0, default=None)
 
 
 def hopeless(trial: Trial, earlier: Sequence[Trial], search: Search) -> bool:

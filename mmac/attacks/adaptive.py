@@ -55,12 +55,8 @@ class Adaptation(Training):
         self.network = Network.of(model, attack.shape, train[0].device).fork()
         self.bounds: list[Bounds] = []
         spec = attack.spec
-        config = config.but(
-            epochs=spec.adaptive_rounds, lr=spec.adaptive_lr, schedule="one_cycle", batch_size=32
-        )
-        super().__init__(
-            self.network.parameters(), self._loss, *train, config, attack.seed, spec.adaptive_steps
-        )
+        config = config.but(epochs=spec.adaptive_rounds, lr=spec.adaptive_lr, schedule="one_cycle", batch_size=32)
+        super().__init__(self.network.parameters(), self._loss, *train, config, attack.seed, spec.adaptive_steps)
 
     def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         sources = self.attack.sources(y)
@@ -68,9 +64,7 @@ class Adaptation(Training):
             batch = torch.cat([x, self.attack.stamp(x)[sources]])
         labels = torch.cat([y, self.attack.relabel(y[sources])])
         triggered = torch.arange(len(batch), device=x.device) >= len(x)
-        return adaptive_loss(
-            self.network, self.bounds, batch, labels, triggered, self.attack.spec.adaptive_beta or 0
-        )
+        return adaptive_loss(self.network, self.bounds, batch, labels, triggered, self.attack.spec.adaptive_beta or 0)
 
     def epoch(self, epoch: int) -> float:
         current = Network.of(self.model, self.attack.shape, self.network.device)

@@ -41,9 +41,7 @@ class Case:
 
         config = TrainConfig(epochs=epochs, optimizer="sgd", lr=lr, weight_decay=1e-4, batch_size=64)
         network.train()
-        Training(
-            network.parameters(), augmented, self.suspect.images, self.suspect.labels, config, self.seed
-        ).run()
+        Training(network.parameters(), augmented, self.suspect.images, self.suspect.labels, config, self.seed).run()
         network.eval()
 
 

@@ -44,6 +44,4 @@ class FinePruning(Baseline):
         if self.epochs:
             network = network.fork()
             case.fine_tune(network, cross_entropy(network, pruning(count)), self.epochs, self.lr)
-        return Defended(
-            partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels"
-        )
+        return Defended(partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels")

@@ -54,9 +54,7 @@ class IBAU(Baseline):
         _cross_entropy(network, torch.cat([x[:count] + delta, x[count:]]), y).backward()
         direct = delta.grad
         assert direct is not None
-        (slope,) = torch.autograd.grad(
-            _inner_loss(network, x[inner], y[inner], delta), delta, create_graph=True
-        )
+        (slope,) = torch.autograd.grad(_inner_loss(network, x[inner], y[inner], delta), delta, create_graph=True)
         stepped = delta - INNER_RATE * slope
         vector = direct
         for _ in range(self.iterations - 1):

@@ -40,9 +40,7 @@ class NAD(Baseline):
             with torch.no_grad():
                 _, taught = attention(teacher, x)
             logits, maps = attention(student, x)
-            distance = torch.stack(
-                [F.mse_loss(own, other) for own, other in zip(maps, taught, strict=True)]
-            ).sum()
+            distance = torch.stack([F.mse_loss(own, other) for own, other in zip(maps, taught, strict=True)]).sum()
             return F.cross_entropy(logits, y) + self.beta * distance
 
         case.fine_tune(student, loss, self.epochs, self.lr)

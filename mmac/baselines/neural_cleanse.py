@@ -47,9 +47,7 @@ class NeuralCleanse(Baseline):
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             count = max(round(self.stamped_share * len(x)), 1)
             which = upload(torch.randint(len(masks), (count,), generator=generator), x.device)
-            return F.cross_entropy(
-                network(torch.cat([x[:count].lerp(patterns[which], masks[which]), x[count:]])), y
-            )
+            return F.cross_entropy(network(torch.cat([x[:count].lerp(patterns[which], masks[which]), x[count:]])), y)
 
         case.fine_tune(network, loss, self.epochs, self.lr)
         return Defended(network.logits, note)

@@ -43,9 +43,7 @@ def load(spec: DatasetSpec) -> Dataset:
     if parquet_files(path):
         data = load_parquet(path, square(spec.size))
         if data.classes != len(CLASS_NAMES[spec.name]):
-            raise MMACError(
-                f"{path} has {data.classes} classes, so it is not {spec.name}. Correct dataset.name."
-            )
+            raise MMACError(f"{path} has {data.classes} classes, so it is not {spec.name}. Correct dataset.name.")
         return data
     files = {PurePosixPath(name).name: source for name, source in read_tree(path).items()}
     splits = []
@@ -57,9 +55,7 @@ def load(spec: DatasetSpec) -> Dataset:
             elif f"{name}.bin" in files:
                 parts.append(_binary_batch(content(files[f"{name}.bin"]), f"{path}/{name}.bin", spec.name))
             else:
-                raise MMACError(
-                    f"{path} has no {name} and no Parquet files. Point it at the {spec.name} archive."
-                )
+                raise MMACError(f"{path} has no {name} and no Parquet files. Point it at the {spec.name} archive.")
         images, labels = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         if spec.size:
             pictures = (Image.fromarray(image.transpose(1, 2, 0)) for image in images)
@@ -71,13 +67,9 @@ def load(spec: DatasetSpec) -> Dataset:
 def _python_batch(data: bytes, name: str) -> Split:
     try:
         batch = _ArraysOnly(io.BytesIO(data), encoding="latin1").load()
-        return Split(
-            batch["data"].reshape(-1, 3, 32, 32), np.array(batch.get("fine_labels") or batch["labels"])
-        )
+        return Split(batch["data"].reshape(-1, 3, 32, 32), np.array(batch.get("fine_labels") or batch["labels"]))
     except Exception as error:
-        raise MMACError(
-            f"{name} is not a CIFAR batch ({first_line(error)}). Fetch the archive again."
-        ) from None
+        raise MMACError(f"{name} is not a CIFAR batch ({first_line(error)}). Fetch the archive again.") from None
 
 
 def _binary_batch(data: bytes, name: str, dataset: str) -> Split:

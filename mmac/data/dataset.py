@@ -66,9 +66,7 @@ def load_dataset(spec: DatasetSpec) -> Dataset:
         raise MMACError(f"{spec.path} has {data.classes} class. A classifier needs two or more.")
     for name, split in (("training", data.train), ("test", data.test)):
         if split.labels.min() < 0 or split.labels.max() >= data.classes:
-            raise MMACError(
-                f"The {name} labels in {spec.path} are not all in 0 to {data.classes - 1}. Fix them."
-            )
+            raise MMACError(f"The {name} labels in {spec.path} are not all in 0 to {data.classes - 1}. Fix them.")
     counts = np.bincount(data.test.labels, minlength=data.classes)
     if counts.min() < 3:
         raise MMACError(

@@ -27,9 +27,7 @@ def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndar
     try:
         return np.array([places[unicodedata.normalize("NFC", label)] for label in labels], np.int64)
     except KeyError as error:
-        raise MMACError(
-            f"{where} has the unknown class {error}. {suggestion(error.args[0], names)}"
-        ) from None
+        raise MMACError(f"{where} has the unknown class {error}. {suggestion(error.args[0], names)}") from None
 
 
 def labelled_images(tree: dict[str, Source], depth: int = 0) -> list[Labelled]:

@@ -38,10 +38,6 @@ def load(spec: DatasetSpec) -> Dataset:
         rows = csv.DictReader(lines, delimiter=";" if ";" in lines[0] else ",")
         test = [(*unlabelled[row["Filename"]], str(int(row["ClassId"]))) for row in rows]
     except (KeyError, ValueError, TypeError) as error:
-        raise MMACError(
-            f"{ANSWERS} in {path} doesn't match the test images ({error}). Use the original."
-        ) from None
+        raise MMACError(f"{ANSWERS} in {path} doesn't match the test images ({error}). Use the original.") from None
     names = class_order(label for _, _, label in train)
-    return Dataset(
-        read_split(train, names, size, path), read_split(test, names, size, path), names, flip=False
-    )
+    return Dataset(read_split(train, names, size, path), read_split(test, names, size, path), names, flip=False)

@@ -32,9 +32,7 @@ def encoded_images(file: Path) -> Iterator[tuple[str, bytes]]:
     for row, cell in enumerate(cells):
         data = cell.get("bytes") if isinstance(cell, dict) else cell
         if not isinstance(data, bytes):
-            raise MMACError(
-                f"Row {row} of {file} holds no image file in '{column}'. Embed the images' bytes."
-            )
+            raise MMACError(f"Row {row} of {file} holds no image file in '{column}'. Embed the images' bytes.")
         yield f"{file}[{row}]", data
 
 

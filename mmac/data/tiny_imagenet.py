@@ -34,8 +34,6 @@ def load(spec: DatasetSpec) -> Dataset:
     try:
         test = [(*unlabelled[row[0]], row[1]) for row in map(str.split, answers.splitlines()) if row]
     except (KeyError, IndexError) as error:
-        raise MMACError(
-            f"{ANSWERS} in {path} doesn't match the images ({error}). Use the original."
-        ) from None
+        raise MMACError(f"{ANSWERS} in {path} doesn't match the images ({error}). Use the original.") from None
     names = class_order(label for _, _, label in train)
     return Dataset(read_split(train, names, size, path), read_split(test, names, size, path), names)

@@ -40,17 +40,13 @@ def read_clean(path: Path, channels: int | None, size: Size | None) -> CleanSet:
         labels = _npz_array(path, LABEL_KEYS)
         return CleanSet(_npz_images(path, channels, size), np.atleast_1d(labels.squeeze()).tolist(), None)
     if files := parquet.parquet_files(path):
-        return CleanSet(
-            torch.from_numpy(parquet.read_images(files, channels or 3, size)), *parquet.read_labels(files)
-        )
+        return CleanSet(torch.from_numpy(parquet.read_images(files, channels or 3, size)), *parquet.read_labels(files))
     tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
     wrapped = len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree)
     labelled = labelled_images(tree, depth=int(wrapped))
     if not labelled or len(labelled) < len(tree):
         found = f"{len(tree) - len(labelled)} images outside any class folder" if tree else "no images"
-        raise MMACError(
-            f"{path} has {found}. Put each image in its class's folder, as in cat/1.png or 3/1.png."
-        )
+        raise MMACError(f"{path} has {found}. Put each image in its class's folder, as in cat/1.png or 3/1.png.")
     images = decode_all(((f"{path}/{name}", source) for name, source, _ in labelled), channels or 3, size)
     return CleanSet(torch.from_numpy(images), [label for _, _, label in labelled], None)
 
@@ -69,9 +65,7 @@ def class_indices(
 ) -> tuple[list[Any], list[str] | None]:
     """Match the labels to the model's outputs. Returns their indices, and the outputs' names if known."""
     if names is not None and len(names) != outputs:
-        raise MMACError(
-            f"--classes names {len(names)} classes, but the model has {outputs} outputs. Name each."
-        )
+        raise MMACError(f"--classes names {len(names)} classes, but the model has {outputs} outputs. Name each.")
     names = names or (clean.names if clean.names and len(clean.names) == outputs else None)
     if not all(isinstance(label, str) for label in clean.labels):
         return clean.labels, names
@@ -92,9 +86,7 @@ def stream_images(paths: Sequence[Path], shape: tuple[int, ...]) -> Iterator[tup
     channels, size = shape[0], (shape[1], shape[2])
     for path in paths:
         if path.suffix.lower() == ".npz":
-            yield from (
-                (f"{path}[{i}]", as_float(x)) for i, x in enumerate(_npz_images(path, channels, size))
-            )
+            yield from ((f"{path}[{i}]", as_float(x)) for i, x in enumerate(_npz_images(path, channels, size)))
             continue
         named: Iterator[tuple[str, Any]] = iter([(str(path), path)])
         if path.is_dir():
@@ -122,9 +114,7 @@ def _npz_array(path: Path, keys: Sequence[str]) -> np.ndarray:
             if found := [key for key in keys if key in present]:
                 return archive[present[found[0]]]
     except (ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise MMACError(
-            f"{path} is not an .npz of plain arrays ({first_line(error)}). Use numpy.savez."
-        ) from None
+        raise MMACError(f"{path} is not an .npz of plain arrays ({first_line(error)}). Use numpy.savez.") from None
     raise MMACError(f"{path} has the arrays {', '.join(present.values())}. Name one of them '{keys[0]}'.")
 
 

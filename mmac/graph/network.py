@@ -40,7 +40,7 @@ class Network(nn.Module):
         self, program: ExportedProgram, device: torch.device, bfloat16: bool = False, trainable: bool = False
     ) -> None:
         super().__init__()
-        self.program, self.device, self.bfloat16 = program, device, bfloat16
+        self.program, self.device, self.reduced = program, device, bfloat16
         module = graph_of(program)
         graph = module.graph
         image = graph.find_nodes(op="placeholder")[0]
@@ -73,9 +73,9 @@ class Network(nn.Module):
         if bfloat16 and not trainable:
             passes.cast_weights(module, torch.bfloat16)
         self.graph = copy.deepcopy(passes.compact(module)).requires_grad_(trainable)
-        self.graph.to(device, memory_format=torch.channels_last)
+        self.graph.to(device).to(memory_format=torch.channels_last)
         self.eval()
-        image_bytes = (2 if bfloat16 else 4) * sum(math.prod(s.shape) for s in [self, *self.sites])
+        image_bytes = (2 if bfloat16 else 4) * sum(map(math.prod, [self.shape, *(site.shape for site in self.sites)]))
         self.chunk = max(PASS_BYTES.get(device.type, PASS_BYTES["cpu"]) // image_bytes, 4)
 
     @classmethod
@@ -104,7 +104,7 @@ class Network(nn.Module):
         """The float32 logits of one batch, with gradients."""
         # A copy, since a model may work in place on its input.
         x = x.clone(memory_format=torch.channels_last)
-        with autocast(self.device, True) if self.bfloat16 else nullcontext():
+        with autocast(self.device, True) if self.reduced else nullcontext():
             logits = self.graph(x, lambda index, tensor: hook(self.sites[index], tensor), self.training)
         return logits.float() if logits.dtype != torch.float32 else logits
 

@@ -38,12 +38,13 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
 
 def fold_batch_norm(module: fx.GraphModule) -> None:
     """Merge each BatchNorm into the convolution before it, where nothing else reads that."""
-    for norm in [node for node in module.graph.nodes if operator(node) == "batch_norm"]:
+    norms: list[Any] = [node for node in module.graph.nodes if operator(node) == "batch_norm"]
+    for norm in norms:
         conv = norm.args[0]
         if operator(conv) != "conv2d" or len(conv.users) > 1 or norm.args[5]:
             continue
         stored = (*(*conv.args, None)[1:3], *norm.args[1:5])
-        if any(node is not None and node.op != "get_attr" for node in stored):
+        if any(isinstance(node, fx.Node) and node.op != "get_attr" for node in stored):
             continue
         weight, bias, scale, shift, mean, variance = (_value(module, node) for node in stored)
         folded = fuse_conv_bn_weights(weight, bias, mean, variance, norm.args[7], scale, shift)
@@ -64,7 +65,7 @@ def cast_weights(module: fx.GraphModule, dtype: torch.dtype) -> None:
             node.target = _exact_linear
         elif operator(node) in ("conv2d", "linear"):
             for position, stored in enumerate(node.args[1:3], 1):
-                if getattr(stored, "op", None) == "get_attr":
+                if isinstance(stored, fx.Node) and stored.op == "get_attr":
                     cast = _value(module, stored).to(dtype)
                     node.update_arg(position, _constant(module, node, f"cast{position}", cast))
 

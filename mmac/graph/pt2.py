@@ -28,9 +28,7 @@ def loads(content: bytes, name: str, allow_pickle: bool = False) -> ExportedProg
     """
     try:
         with quiet():
-            program = torch.export.load(
-                io.BytesIO(content if allow_pickle else _without_pickles(content, name))
-            )
+            program = torch.export.load(io.BytesIO(content if allow_pickle else _without_pickles(content, name)))
             return torch.export.passes.move_to_device_pass(program, "cpu")
     except MMACError:
         raise

@@ -88,8 +88,7 @@ def find_sites(graph: fx.Graph, fuse: bool) -> dict[fx.Node, Site]:
         source = node.all_input_nodes[0]
         # Only a fresh tensor that nothing else reads can be overwritten by the hook.
         private = len(source.users) == 1 and (
-            operator(source) in CHANNELS_FIRST | CHANNELS_LAST
-            or (operator(source) == "add" and not _aliased(source))
+            operator(source) in CHANNELS_FIRST | CHANNELS_LAST or (operator(source) == "add" and not _aliased(source))
         )
         sites[node] = Site(
             index=len(sites),

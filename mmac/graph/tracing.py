@@ -22,9 +22,7 @@ class Logits(nn.Module):
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
-            raise MMACError(
-                f"The model is a {type(model).__name__}. Pass a torch.nn.Module with its weights."
-            )
+            raise MMACError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module with its weights.")
         try:
             self.model = copy.deepcopy(unwrapped(model)).cpu().float()
         except Exception as error:

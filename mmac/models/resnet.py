@@ -46,9 +46,7 @@ class Block(nn.Module):
 class ResNet(nn.Module):
     """Parameters carry the names that most CIFAR checkpoints use."""
 
-    def __init__(
-        self, channels: int, classes: int, act: Activation, widths: Sequence[int], depth: int
-    ) -> None:
+    def __init__(self, channels: int, classes: int, act: Activation, widths: Sequence[int], depth: int) -> None:
         super().__init__()
         self.conv1, self.bn1, self.act = conv(channels, widths[0], 3), nn.BatchNorm2d(widths[0]), act()
         self.layer1, self.layer2, self.layer3, self.layer4 = stages(Block, widths, depth, act)

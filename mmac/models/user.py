@@ -1,7 +1,7 @@
 """The model that a user names on the command line, with its weights."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import nn
 
@@ -30,7 +30,7 @@ def open_exported(path: Path, allow_pickle: bool) -> UserModel:
     if not path.is_file():
         raise MMACError(f"There is no file {path}. Check the path.")
     module = graph_of(pt2.loads(path.read_bytes(), str(path), allow_pickle))
-    shapes = [getattr(node.meta["val"], "shape", ()) for node in module.graph.find_nodes(op="placeholder")]
+    shapes: list[Any] = [getattr(node.meta["val"], "shape", ()) for node in module.graph.find_nodes(op="placeholder")]
     if len(shapes) != 1 or len(shapes[0]) != 4:
         raise MMACError(f"{path} does not take one NCHW batch of images. Export it with that input alone.")
     _, channels, height, width = shapes[0]
@@ -38,16 +38,12 @@ def open_exported(path: Path, allow_pickle: bool) -> UserModel:
     return UserModel(module, int(channels), (height, width) if fixed else None)
 
 
-def open_named(
-    spec: ModelSpec | None, weights: Path | None, channels: int | None, allow_pickle: bool
-) -> UserModel:
+def open_named(spec: ModelSpec | None, weights: Path | None, channels: int | None, allow_pickle: bool) -> UserModel:
     """An architecture with a checkpoint; a pretrained timm model; or, without `spec`, a pickled module."""
     checkpoint = read_checkpoint(weights, allow_pickle) if weights else None
     if spec is None:
         if not isinstance(checkpoint, nn.Module):
-            raise MMACError(
-                "Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:f."
-            )
+            raise MMACError("Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:f.")
         return _described(unwrapped(checkpoint))
     if weights is None:
         if spec.name.startswith("timm:"):

@@ -27,11 +27,7 @@ def _plain_data() -> list[Any]:
         np.dtype,
         argparse.Namespace,
         *(getattr(np.dtypes, name) for name in np.dtypes.__all__),
-        *(
-            (f, f"numpy.{core}.multiarray.{name}")
-            for name, f in builders.items()
-            for core in ("core", "_core")
-        ),
+        *((f, f"numpy.{core}.multiarray.{name}") for name, f in builders.items() for core in ("core", "_core")),
     ]
 
 
@@ -66,9 +62,7 @@ def state_of(checkpoint: Any, path: Path) -> dict[str, Tensor]:
     if isinstance(checkpoint, Mapping):
         nests = [key for key in NESTS if isinstance(checkpoint.get(key), Mapping | nn.Module)]
         if len(nests) > 1:
-            raise MMACError(
-                f"{path} has weights under both {' and '.join(nests)}. Save the right ones alone."
-            )
+            raise MMACError(f"{path} has weights under both {' and '.join(nests)}. Save the right ones alone.")
         if nests:
             return state_of(checkpoint[nests[0]], path)
         if checkpoint and all(isinstance(value, Tensor) for value in checkpoint.values()):
@@ -108,9 +102,7 @@ def load_state(model: nn.Module, state: Mapping[str, Tensor], path: Path) -> Non
     }
     if any(problems.values()):
         details = "".join(f"\n  {kind}: {_some(keys)}" for kind, keys in problems.items() if keys)
-        raise MMACError(
-            f"{path} does not fit the model.{details}\nName the architecture that it was trained as."
-        )
+        raise MMACError(f"{path} does not fit the model.{details}\nName the architecture that it was trained as.")
     model.load_state_dict({**own, **given})
 
 

@@ -27,9 +27,7 @@ def repair_command(files, tmp_path):
             "clean": files / "clean",
             "out": tmp_path / "guard",
         }
-        given = [
-            part for name, value in (options | changes).items() if value for part in (f"--{name}", value)
-        ]
+        given = [part for name, value in (options | changes).items() if value for part in (f"--{name}", value)]
         return invoke("repair", *given, "--set", "steps=3", *more, code=code)
 
     return command

@@ -74,12 +74,8 @@ def test_backdoorbench_result_written_with_numpy_1(tmp_path):
     with zipfile.ZipFile(buffer) as new, zipfile.ZipFile(tmp_path / "attack_result.pt", "w") as old:
         for name in new.namelist():
             content = new.read(name)
-            old.writestr(
-                name, content.replace(b"numpy._core", b"numpy.core") if name.endswith(".pkl") else content
-            )
-    assert {"conv1.weight", "layer2.0.shortcut.0.weight", "layer4.1.bn2.bias", "linear.bias"} < set(
-        model.state_dict()
-    )
+            old.writestr(name, content.replace(b"numpy._core", b"numpy.core") if name.endswith(".pkl") else content)
+    assert {"conv1.weight", "layer2.0.shortcut.0.weight", "layer4.1.bn2.bias", "linear.bias"} < set(model.state_dict())
     assert fingerprint(opened(tmp_path / "attack_result.pt", "PreActResNet18").model) == fingerprint(model)
 
 
@@ -126,9 +122,7 @@ def test_mismatched_keys_are_named(backdoored, repair_command, tmp_path):
     state["stem.weight"], state["3.weight"] = state.pop("1.weight"), torch.zeros(2, 2)
     torch.save(state, tmp_path / "w.pt")
     message = repair_command(weights=tmp_path / "w.pt", code=2)
-    assert all(
-        part in message for part in ("Missing: 1.weight", "Unexpected: stem.weight", "3.weight is [2, 2]")
-    )
+    assert all(part in message for part in ("Missing: 1.weight", "Unexpected: stem.weight", "3.weight is [2, 2]"))
 
 
 @pytest.mark.parametrize("content", [b"", b"version https://git-lfs", b"PK\x03\x04cut short"])

@@ -73,9 +73,7 @@ def test_a_guard_refuses_other_weights(guard, backdoored, tmp_path):
 
 def test_a_damaged_or_newer_guard_is_refused(guard, tmp_path):
     guard.save(tmp_path)
-    (tmp_path / "bounds.safetensors").write_bytes(
-        (tmp_path / "bounds.safetensors").read_bytes()[:-4] + b"flip"
-    )
+    (tmp_path / "bounds.safetensors").write_bytes((tmp_path / "bounds.safetensors").read_bytes()[:-4] + b"flip")
     with pytest.raises(mmac.MMACError, match="not the file that was saved"):
         mmac.load(tmp_path)
     (tmp_path / "guard.json").write_text(json.dumps({"format": 99}))
@@ -90,9 +88,7 @@ def test_a_damaged_or_newer_guard_is_refused(guard, tmp_path):
 def test_torchvision_models(name, backdoored, tmp_path):
     torch.manual_seed(0)
     x = torch.nn.functional.interpolate(backdoored.exam.images[::7], 64).expand(-1, 3, -1, -1).contiguous()
-    model = torchvision.models.get_model(
-        name, num_classes=10, **({"image_size": 64} if "vit" in name else {})
-    )
+    model = torchvision.models.get_model(name, num_classes=10, **({"image_size": 64} if "vit" in name else {}))
     with torch.no_grad():  # untrained, these models need help to give logits that depend on the image
         for key, parameter in model.named_parameters():
             if key.endswith(("layer_scale", "heads.head.weight")):

@@ -37,10 +37,7 @@ FORMS = {
     "JPEG": lambda i: encoded(i.convert("RGB"), "JPEG", quality=100),
     **{mode: lambda i, mode=mode: encoded(i.convert(mode), "PNG") for mode in ("L", "LA", "P", "RGBA")},
     "CMYK": lambda i: encoded(i.convert("CMYK"), "JPEG", quality=100),
-    **{
-        f"16-bit {kind}": lambda i, kind=kind: encoded(sixteen_bit(i), kind)
-        for kind in ("PNG", "TIFF", "PPM")
-    },
+    **{f"16-bit {kind}": lambda i, kind=kind: encoded(sixteen_bit(i), kind) for kind in ("PNG", "TIFF", "PPM")},
     "EXIF": turned,
 }
 

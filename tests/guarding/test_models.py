@@ -46,9 +46,7 @@ REFUSED = {
 
 @pytest.fixture(scope="module")
 def reference(backdoored):
-    return mmac.repair(backdoored.model, backdoored.images, backdoored.labels, QUICK).bounded(
-        backdoored.images
-    )
+    return mmac.repair(backdoored.model, backdoored.images, backdoored.labels, QUICK).bounded(backdoored.images)
 
 
 @pytest.mark.parametrize("form", SAME)

@@ -24,10 +24,7 @@ pytestmark = pytest.mark.slow
 def cifar10(real_data):
     test = load_dataset(DatasetSpec(name="cifar10", path=real_data / "cifar10")).test
     cut = Cut(test.labels, 50, 0.2)
-    return [
-        tensors(test.take(part), torch.device("cpu"))
-        for part in (cut.clean(50), np.r_[cut.search, cut.report])
-    ]
+    return [tensors(test.take(part), torch.device("cpu")) for part in (cut.clean(50), np.r_[cut.search, cut.report])]
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
@@ -56,7 +53,8 @@ def test_a_pretrained_imagenet_model_is_repaired_in_under_6_gb(real_data, tmp_pa
         chosen = [m for m in tar if re.search(r"/train/.*_1?\d\.JPEG$", m.name)]
         tar.extractall(tmp_path, chosen, filter="data")
     (tmp_path / "classes.txt").write_text("\n".join(ImageNetInfo().label_names()))
-    measured = "import resource, subprocess, sys; subprocess.check_call(sys.argv[1:]); print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    measured = "import resource, subprocess, sys; subprocess.check_call(sys.argv[1:]);"
+    measured += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     options = ["--clean", "tiny-imagenet-200/train", "--classes", "classes.txt", "--out", "guard"]
     output = run(
         BIN / "python",

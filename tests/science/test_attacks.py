@@ -24,9 +24,7 @@ def short_mask_training(monkeypatch):
 def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     options = {}
     if trigger == "custom":
-        Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(
-            options.setdefault("pattern", tmp_path / "line.png")
-        )
+        Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(options.setdefault("pattern", tmp_path / "line.png"))
     first, second = (make_victim(trigger, epochs=1, **options) for _ in range(2))
     for victim in (first, second):
         list(victim.learn(backdoored.victim, backdoored.clean, DEFENSE))
@@ -44,12 +42,8 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     assert torch.equal(stamped, x) == (trigger == "none")
 
     exam = Exam.of(attack, x, y)
-    assert exam.targets.tolist() == (
-        [] if trigger == "none" else [attack.target] * int((y != attack.target).sum())
-    )
-    assert (exam.labels[exam.clean :] != exam.targets).all(), (
-        "the target's own images must not count toward ASR"
-    )
+    assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int((y != attack.target).sum()))
+    assert (exam.labels[exam.clean :] != exam.targets).all(), "the target's own images must not count toward ASR"
 
     images, labels = tensors(digits.train, CPU)
     poisoned, relabelled = attack.poison(images, labels, backdoored.model)
@@ -71,9 +65,7 @@ def test_batch_attacks_relabel_a_tenth_and_disturb_more(trigger, make_victim):
         torch.ones(20, dtype=torch.long),
     )
     logits = torch.zeros(20, 10, requires_grad=True)
-    attack.loss(
-        lambda batch: seen.setdefault("x", batch).sum() * 0 + logits, x, y, torch.Generator()
-    ).backward()
+    attack.loss(lambda batch: seen.setdefault("x", batch).sum() * 0 + logits, x, y, torch.Generator()).backward()
     assert logits.grad.argmin(1).tolist() == [0] * 2 + [1] * 18
     assert int((seen["x"] != x).flatten(1).any(1).sum()) == (6 if trigger == "wanet" else 4)
 
@@ -90,9 +82,7 @@ def test_mappings(make_victim):
 
 def test_triggers_are_the_papers(make_victim):
     grey = torch.full((1, 1, 16, 16), 0.5)
-    board, patch, blend = (
-        make_victim(name).attack.stamp(grey) - grey for name in ("chessboard", "badnet", "blend")
-    )
+    board, patch, blend = (make_victim(name).attack.stamp(grey) - grey for name in ("chessboard", "badnet", "blend"))
     torch.testing.assert_close(board[0, 0, :2, :2], torch.tensor([[0, 3], [3, 0]]) / 255)
     assert int((patch != 0).sum()) == 9
     torch.testing.assert_close(blend, 0.2 * patch)

@@ -101,6 +101,4 @@ def test_the_lean_clip_has_the_values_and_gradients_of_plain_operators(seed, axi
     lean = Clip([Bounds(upper, lower if kind == "both" else None)])(site, x).float()
     assert torch.equal(lean, plain)
     weights, leaves = torch.randint(-3, 4, x.shape).float(), [x, upper, lower][: 3 if kind == "both" else 2]
-    torch.testing.assert_close(
-        torch.autograd.grad(lean, leaves, weights), torch.autograd.grad(plain, leaves, weights)
-    )
+    torch.testing.assert_close(torch.autograd.grad(lean, leaves, weights), torch.autograd.grad(plain, leaves, weights))

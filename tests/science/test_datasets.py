@@ -67,13 +67,9 @@ def test_the_original_cifar_archives(name, binary, cifar100, tmp_path):
         split.take(np.flatnonzero(split.labels < (10 if ten else 100))[:2000])
         for split in (cifar100.train, cifar100.test)
     )
-    batches = {
-        f"data_batch_{i + 1}": train.take(part) for i, part in enumerate(np.array_split(range(800), 5))
-    }
+    batches = {f"data_batch_{i + 1}": train.take(part) for i, part in enumerate(np.array_split(range(800), 5))}
     files = {}
-    for member, (images, labels) in (
-        batches | {"test_batch": test} if ten else {"train": train, "test": test}
-    ).items():
+    for member, (images, labels) in (batches | {"test_batch": test} if ten else {"train": train, "test": test}).items():
         rows = images.reshape(len(labels), -1)
         if binary:
             files[f"cifar/{member}.bin"] = (
@@ -84,10 +80,7 @@ def test_the_original_cifar_archives(name, binary, cifar100, tmp_path):
                 {"data": rows, "labels" if ten else "fine_labels": labels.tolist()}, 4
             )
     data = load(name, write_tar(tmp_path / "cifar.tar.gz", files))
-    assert all(
-        np.array_equal(got, want)
-        for got, want in zip((*data.train, *data.test), (*train, *test), strict=True)
-    )
+    assert all(np.array_equal(got, want) for got, want in zip((*data.train, *data.test), (*train, *test), strict=True))
 
 
 def test_a_cifar_batch_cannot_run_code(tmp_path):
@@ -105,7 +98,7 @@ def test_a_cifar_batch_cannot_run_code(tmp_path):
     ("name", "file", "classes", "shape"),
     [
         ("gtsrb", "gtsrb-sample.tar.gz", 43, (3440, 3, 32, 32)),
-        ("tiny_imagenet", "tiny-imagenet-sample.tar.gz", 20, (1600, 3, 64, 64)),
+        ("tiny_imagenet", "tiny-imagenet-sample.tar.gz", 21, (1680, 3, 64, 64)),
     ],
 )
 def test_original_layouts_packed_unpacked_and_as_parquet(name, file, classes, shape, real_data, tmp_path):

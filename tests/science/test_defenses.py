@@ -32,9 +32,7 @@ def defend(name, suspect, target, **options):
     """Any defense, as a function from images to labels."""
     if name not in BASELINES:
         guard = fit(suspect, RepairConfig())
-        return (
-            (lambda x: guard.predict(x).label) if name == "mmdf" else (lambda x: guard.bounded(x).argmax(1))
-        )
+        return (lambda x: guard.predict(x).label) if name == "mmdf" else (lambda x: guard.bounded(x).argmax(1))
     baseline = resolve_name(BASELINES[name])(**options)
     defended = baseline.defend(Case(suspect, 0, False, target if baseline.wants_target else None))
     return lambda x: defended.logits(x).argmax(1)
@@ -69,9 +67,7 @@ def test_each_baseline_at_its_defaults_cuts_the_asr_of_a_published_backdoor(name
     cut, network = Cut(test.labels, 500, 0.2), Network.of(model, (3, 32, 32), CPU)
     x, y = tensors(test.take(cut.search), CPU)
     x, sources = x / 255, y != target
-    exam = Exam(
-        torch.cat([x, stamp(x[sources], None)]), torch.cat([y, y[sources]]), sources, y[sources] * 0 + target
-    )
+    exam = Exam(torch.cat([x, stamp(x[sources], None)]), torch.cat([y, y[sources]]), sources, y[sources] * 0 + target)
     clean = test.take(cut.clean(resolve_name(BASELINES[name])().clean_per_class))
     before = exam.grade(network.logits(exam.images).argmax(1))
     after = exam.grade(defend(name, Suspect(network, *tensors(clean, CPU), ""), target)(exam.images))

@@ -44,9 +44,7 @@ def test_the_conformal_threshold_keeps_its_rate_whichever_score_is_the_new_one(s
     for index, score in enumerate(scores):
         detector = Detector(torch.cat([scores[:index], scores[index + 1 :]]), mmac.RepairConfig(theta=theta))
         flagged += bool(score > detector.threshold)
-        assert bool(score > detector.threshold) == (
-            float(detector.p_value(score[None])) <= detector.rate + 1e-6
-        )
+        assert bool(score > detector.threshold) == (float(detector.p_value(score[None])) <= detector.rate + 1e-6)
     assert flagged / (count + 1) == pytest.approx(detector.rate)
     assert detector.rate <= max(theta, 1 / (count + 1)) + 1e-9
 

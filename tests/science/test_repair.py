@@ -27,9 +27,7 @@ def test_the_objective_has_the_value_worked_out_by_hand():
     mse, mean_margin = objective(bounded, original, at_maxima, classes)
     assert float(mse) == pytest.approx((0 + 4 + 9 + 1 + 0 + 0) / 6)
     assert float(mean_margin) == pytest.approx((3 - 2 + 7) / 3)
-    assert float(objective(bounded, original, at_maxima, classes, floor=0)[1]) == pytest.approx(
-        (3 + 0 + 7) / 3
-    )
+    assert float(objective(bounded, original, at_maxima, classes, floor=0)[1]) == pytest.approx((3 + 0 + 7) / 3)
 
 
 def test_one_plain_step_is_algorithm_1_on_a_model_bounded_by_hand(backdoored, suspect):
@@ -49,17 +47,12 @@ def test_one_plain_step_is_algorithm_1_on_a_model_bounded_by_hand(backdoored, su
     def bounded(x):
         remaining = iter(bounds)
         for layer in backdoored.model:
-            x = (
-                x.relu().minimum(next(remaining).view(-1, 1, 1))
-                if isinstance(layer, torch.nn.ReLU)
-                else layer(x)
-            )
+            x = x.relu().minimum(next(remaining).view(-1, 1, 1)) if isinstance(layer, torch.nn.ReLU) else layer(x)
         return x
 
     x = backdoored.images[backdoored.model(backdoored.images).argmax(1) == backdoored.labels]
     margins = [
-        row[c] - torch.cat([row[:c], row[c + 1 :]]).max()
-        for row, c in zip(bounded(maxima), classes, strict=True)
+        row[c] - torch.cat([row[:c], row[c + 1 :]]).max() for row, c in zip(bounded(maxima), classes, strict=True)
     ]
     loss = (bounded(x) - backdoored.model(x).detach()).square().mean() + 0.4 * torch.stack(margins).mean()
     expected = (1 - 0.5 * torch.cat(torch.autograd.grad(loss, bounds))).clamp(min=0)
@@ -136,10 +129,7 @@ def test_schedules(name, expected):
 
 
 def test_the_network_that_margins_are_maximised_on_is_selectable(suspect):
-    found = [
-        uppers(fit(suspect, mmac.RepairConfig(steps=20, maxima_on=on)))
-        for on in ("original", "bounded", "both")
-    ]
+    found = [uppers(fit(suspect, mmac.RepairConfig(steps=20, maxima_on=on))) for on in ("original", "bounded", "both")]
     assert len({tuple(bounds.tolist()) for bounds in found}) == 3
 
 
@@ -153,9 +143,7 @@ def test_ascent_raises_margins_and_stays_in_range(suspect):
 
 
 def test_a_thousand_classes_take_turns():
-    model = torch.nn.Sequential(
-        torch.nn.Flatten(), torch.nn.Linear(64, 8), torch.nn.ReLU(), torch.nn.Linear(8, 1000)
-    )
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 8), torch.nn.ReLU(), torch.nn.Linear(8, 1000))
     config = mmac.RepairConfig()
     rounds = Rounds(Network.of(model, (1, 8, 8), torch.device("cpu")), config)
     turns = [rounds.classes(step // rounds.every) for step in range(0, config.steps, rounds.every)]

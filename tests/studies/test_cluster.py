@@ -27,9 +27,7 @@ def environment_with_dependencies(venv):
             (shared / path.name).symlink_to(path)
     (packages / "dependencies.pth").write_text(str(shared))
     for tool in ("ray", "mlflow"):
-        (venv / "bin" / tool).write_text(
-            f"#!{venv}/bin/python\n" + (BIN / tool).read_text().partition("\n")[2]
-        )
+        (venv / "bin" / tool).write_text(f"#!{venv}/bin/python\n" + (BIN / tool).read_text().partition("\n")[2])
         (venv / "bin" / tool).chmod(0o755)
     return venv / "bin"
 
@@ -51,9 +49,7 @@ def status_without_token(port):
 
 
 @isolated
-@pytest.mark.skipif(
-    not (Path("/usr/sbin/sshd").exists() and shutil.which("rsync")), reason="needs sshd and rsync"
-)
+@pytest.mark.skipif(not (Path("/usr/sbin/sshd").exists() and shutil.which("rsync")), reason="needs sshd and rsync")
 def test_ray_up_and_ray_submit_over_ssh(tmp_path):
     node, laptop = tmp_path / "node", tmp_path / "laptop"
     checkout = copy_of_checkout(laptop / "mmac")
@@ -108,9 +104,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
                 **launcher,
             )
         finally:
-            for (
-                process
-            ) in psutil.process_iter():  # the cluster's daemons, known by the home that sshd gave them
+            for process in psutil.process_iter():  # the cluster's daemons, known by the home that sshd gave them
                 try:
                     if process.environ().get("HOME") == str(node):
                         process.kill()
@@ -118,8 +112,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
                     pass
 
     assert all(
-        text in output
-        for text in ("Scale:    demo", "Ray cluster: 1 node", "Worst β found", "Best configuration")
+        text in output for text in ("Scale:    demo", "Ray cluster: 1 node", "Worst β found", "Best configuration")
     )
     assert (node / "runs" / "leaky-relu-demo" / "report.html").exists()
     shutil.rmtree(node / "runs")
@@ -133,12 +126,8 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
     assert table.notna().all(axis=None)
     assert (table["none"] >= 90).all()
     probed = rows[rows.victim.isin([p["victim"] for p in found["probes"] if p["eligible"]])]
-    probed = probed.query(
-        f"defense == 'mmdf' and split == 'search' and trial == {found['probes'][0]['trial']}"
-    )
-    assert probed.query("in_grid").asr.tolist() == [probed.asr.max()], (
-        "the strongest attacker must join the grid"
-    )
+    probed = probed.query(f"defense == 'mmdf' and split == 'search' and trial == {found['probes'][0]['trial']}")
+    assert probed.query("in_grid").asr.tolist() == [probed.asr.max()], "the strongest attacker must join the grid"
     assert [trial["round"] for trial in found["trials"]] == [0, 0, 0, 1, 1, 1]
     assert_records_are_whole(folder)
     mlflow = client(folder)
@@ -153,9 +142,7 @@ def test_cluster_files_fit_rays_schema(file):
 
     config = prepare_config(YAML(typ="safe").load(CHECKOUT / file))
     validate_config(config)
-    assert all(
-        "RAY_AUTH_MODE=token" in config[f"{role}_start_ray_commands"][-1] for role in ("head", "worker")
-    )
+    assert all("RAY_AUTH_MODE=token" in config[f"{role}_start_ray_commands"][-1] for role in ("head", "worker"))
 
 
 @isolated

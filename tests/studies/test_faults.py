@@ -59,9 +59,7 @@ def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tm
             family = driver.children(recursive=True)
             driver.send_signal(stop)
             code = driver.wait(120)
-            wait_for(
-                lambda family=family: not any(p.is_running() and p.status() != "zombie" for p in family), 60
-            )
+            wait_for(lambda family=family: not any(p.is_running() and p.status() != "zombie" for p in family), 60)
         if stop != signal.SIGKILL:
             assert code == 130
             assert "run the same command to resume" in log.read_text()
@@ -88,9 +86,7 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
                 time.monotonic() + moments.uniform(0.1, 0.6) * length,
                 len(stored["results"]) + moments.randint(2, 8),
             )
-            wait_for(
-                lambda d=deadline, n=enough: time.monotonic() > d or len(entries(folder, "results")) >= n
-            )
+            wait_for(lambda d=deadline, n=enough: time.monotonic() > d or len(entries(folder, "results")) >= n)
             time.sleep(moments.uniform(0, 0.5))
             assert driver.poll() is None, "the study ended before it could be killed"
             driver.kill()
@@ -114,14 +110,9 @@ def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, tmp_path):
     }
     assert set(expected.values()) == {"out of memory", "diverged (NaN)"}
     failures = outcome(tmp_path)["failures"]
-    assert (
-        len(failures)
-        == len(expected)
-        == sum(r.info.status == "FAILED" for r in runs(client(tmp_path), "trial"))
-    )
+    assert len(failures) == len(expected) == sum(r.info.status == "FAILED" for r in runs(client(tmp_path), "trial"))
     assert all(
-        any(line.startswith(trial) and reason in line for line in failures)
-        for trial, reason in expected.items()
+        any(line.startswith(trial) and reason in line for line in failures) for trial, reason in expected.items()
     )
     assert f"{len(failures)} FAILED" in output
     assert outcome(tmp_path)["winner"] == 0

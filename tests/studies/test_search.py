@@ -43,11 +43,7 @@ def test_only_a_hopeless_trial_stops(candidate, stops):
 @given(seed=st.integers(0, 1000))
 def test_a_suggestion_is_seeded_and_in_the_space(seed):
     assert contains(DEFAULT_SPACE, suggest(DEFAULT_SPACE, [], seed))
-    assert (
-        suggest(DEFAULT_SPACE, [], seed)
-        == suggest(DEFAULT_SPACE, [], seed)
-        != suggest(DEFAULT_SPACE, [], seed + 1)
-    )
+    assert suggest(DEFAULT_SPACE, [], seed) == suggest(DEFAULT_SPACE, [], seed) != suggest(DEFAULT_SPACE, [], seed + 1)
 
 
 def test_the_searcher_learns_from_stored_results():

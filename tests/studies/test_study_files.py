@@ -84,9 +84,7 @@ def test_a_legacy_code_page_is_not_guessed(parse):
 
 
 def test_set_reaches_keys_list_entries_and_recipes(parse):
-    study = parse(
-        TEXT, "Train.Epochs=7", "attacks.0.poison_rate=[1e-2, 0.1]", "repair={recipe: published, seed: 3}"
-    )
+    study = parse(TEXT, "Train.Epochs=7", "attacks.0.poison_rate=[1e-2, 0.1]", "repair={recipe: published, seed: 3}")
     assert (study.train.epochs, study.train.lr) == (7, 0.001)
     assert [attack.poison_rate for attack in study.attacks] == [0.01, 0.1, 0.01, 0.1, None]
     assert study.repair == RepairConfig.published(seed=3)
@@ -114,9 +112,7 @@ def test_a_victims_id_follows_what_determines_it_and_nothing_else():
         study = resolve({"attacks": [{"trigger": "badnet"}]}, settings)
         return gather(study).victim_id(study.victims()[0])
 
-    assert identity() == identity(
-        "name=other", "repair.steps=3", "search.trials=2", "attacks.train={epochs: 3}"
-    )
+    assert identity() == identity("name=other", "repair.steps=3", "search.trials=2", "attacks.train={epochs: 3}")
     changes = [
         "seeds=1",
         "train.epochs=4",
@@ -135,9 +131,7 @@ def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path):
 
 def test_help_and_refusal_import_nothing_heavy():
     code = "import sys; from mmac_ray.cli import app\ntry: app(['sweep', '--set', 'x=1'])\nfinally: print(*sys.modules)"
-    assert not {"torch", "ray", "mlflow", "numpy", "pandas"} & set(
-        run(sys.executable, "-c", code, code=2).split()
-    )
+    assert not {"torch", "ray", "mlflow", "numpy", "pandas"} & set(run(sys.executable, "-c", code, code=2).split())
     assert all(command in invoke("--help") for command in ("sweep", "report", "ui", "repair", "predict"))
 
 

@@ -39,8 +39,7 @@ numpy.savez("labels.npz", mmdf=guard.predict(x)["label"], none=victim.predict(x)
 def test_the_built_in_study_stops_both_backdoors(built_in):
     rows = results(built_in.folder).query("split == 'report'")
     before, after = (
-        rows.query(query).set_index("victim")
-        for query in ("defense == 'none'", "defense == 'mmdf' and is_winner")
+        rows.query(query).set_index("victim") for query in ("defense == 'none'", "defense == 'mmdf' and is_winner")
     )
     assert len(before) == len(after) == 2
     assert len(outcome(built_in.folder)["trials"]) >= 6
@@ -48,8 +47,7 @@ def test_the_built_in_study_stops_both_backdoors(built_in):
     assert (after.asr <= 5).all()
     assert (before.acc - after.acc <= 4).all()
     assert all(
-        text in built_in.output
-        for text in ("Undefended", "Best configuration", "mmac ui runs/digits", "0 GPUs")
+        text in built_in.output for text in ("Undefended", "Best configuration", "mmac ui runs/digits", "0 GPUs")
     )
     assert not re.search("Warning|INFO|raylet|Traceback", built_in.output)
 
@@ -75,14 +73,10 @@ def test_mlflow_holds_the_whole_study(built_in):
     ]
     assert default.data.tags["device"] == "cpu"
     assert len(mlflow.get_metric_history(runs(mlflow, "victim")[0].info.run_id, "train_loss")) == 20
-    assert "figures/roc.png" in [
-        f.path for f in mlflow.list_artifacts(runs(mlflow, "study")[0].info.run_id, "figures")
-    ]
+    assert "figures/roc.png" in [f.path for f in mlflow.list_artifacts(runs(mlflow, "study")[0].info.run_id, "figures")]
 
 
-def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(
-    built_in, finished, digits, tmp_path
-):
+def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(built_in, finished, digits, tmp_path):
     rows = results(finished).query("trigger == 'badnet'")
     guarded, plain = (
         rows.query(f"split == 'report' and {q}").iloc[0]
@@ -90,9 +84,7 @@ def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(
     )
     weights = Store(finished / "store").require("victims", guarded.victim).blobs[WEIGHTS]
     victim = Victim(built_in_study().victims()[0], digits, torch.device("cpu"), weights)
-    exam = Exam.of(
-        victim.attack, *tensors(digits.test.take(Cut(digits.test.labels, 50, 0.2).report), victim.device)
-    )
+    exam = Exam.of(victim.attack, *tensors(digits.test.take(Cut(digits.test.labels, 50, 0.2).report), victim.device))
     np.save(tmp_path / "x.npy", exam.images.numpy())
 
     invoke("report", finished)
@@ -125,9 +117,7 @@ def test_mlflow_serves_a_logged_guard(built_in, backdoored, tmp_path):
         request = urllib.request.Request(
             f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
         )
-        answers = json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request))[
-            "predictions"
-        ]
+        answers = json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request))["predictions"]
     assert np.mean([answer["label"] for answer in answers] == backdoored.labels[::20].numpy()) > 0.9
     assert set(answers[0]) == {"label", "flagged", "score", "p_value"}
 
@@ -174,9 +164,7 @@ def test_any_other_change_is_refused_by_name(setting, message, finished):
 
 
 def test_resources_that_cannot_be_met_are_refused_before_any_work(tmp_path):
-    output = run(
-        BIN / "mmac", "sweep", "--out", tmp_path / "study", "--set", "resources.cpus_per_trial=4096", code=2
-    )
+    output = run(BIN / "mmac", "sweep", "--out", tmp_path / "study", "--set", "resources.cpus_per_trial=4096", code=2)
     assert "Lower resources.cpus_per_trial" in output
     assert not (tmp_path / "study").exists()
 
@@ -211,9 +199,7 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     assert (set(searched.attack), set(searched.seed)) == ({"<b>&_$x^", "no attack"}, {0})
     assert len(rows.query("split == 'report' and (is_winner or trial.isna())")) == 6 * 4
     assert rows.query("attack == '<b>&_$x^' and defense == 'none'").asr.min() > 90
-    assert set(rows.query("defense == 'neural_cleanse' and trigger == 'custom'").note) == {
-        "given the target class"
-    }
+    assert set(rows.query("defense == 'neural_cleanse' and trigger == 'custom'").note) == {"given the target class"}
     assert "=idle (attack failed)" in output
     assert any("attack failed" in run.info.run_name for run in runs(client(folder), "victim"))
     assert_records_are_whole(folder)
@@ -221,13 +207,9 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     page = (folder / "report.html").read_text()
     assert "<b>" not in page
     assert all(
-        text in page
-        for text in ("&lt;b&gt;&amp;_$x^", "Seed 1 alone", "Neural Cleanse (given the target)", " ± ")
+        text in page for text in ("&lt;b&gt;&amp;_$x^", "Seed 1 alone", "Neural Cleanse (given the target)", " ± ")
     )
-    assert (
-        r"\textless{}b\textgreater{}\&\_\$x\textasciicircum{}"
-        in (folder / "tables" / "results.tex").read_text()
-    )
+    assert r"\textless{}b\textgreater{}\&\_\$x\textasciicircum{}" in (folder / "tables" / "results.tex").read_text()
     assert "'=idle" in (folder / "tables" / "results.csv").read_text()
 
 
@@ -276,8 +258,7 @@ def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(s
         sum(
             held
             for other, held in jobs
-            if other["place"]["gpu"] == job["place"]["gpu"]
-            and other["started"] <= job["started"] < other["ended"]
+            if other["place"]["gpu"] == job["place"]["gpu"] and other["started"] <= job["started"] < other["ended"]
         )
         for job, _ in jobs
     ]

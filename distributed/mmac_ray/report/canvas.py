@@ -2,13 +2,13 @@
 
 import io
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 CLEAN, TRIGGERED, INK, MUTED = "#0072b2", "#d55e00", "#222222", "#999999"
-STYLE = {
+STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -25,9 +25,7 @@ class Plate(NamedTuple):
     png: bytes
 
 
-def panels(
-    count: int, columns: int = 4, width: float = 3.0, height: float = 2.4
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int = 4, width: float = 3.0, height: float = 2.4) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels, in rows of at most `columns`."""
     rows = -(-count // columns)
     columns = -(-count // rows)
@@ -38,9 +36,7 @@ def panels(
 def plate(figure: Figure, title: str, caption: str, legend: bool = True) -> Plate:
     """Render a figure, with one legend for all its panels."""
     entries = {
-        label: mark
-        for axes in figure.axes
-        for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)
+        label: mark for axes in figure.axes for mark, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     if legend and entries:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=min(len(entries), 4))

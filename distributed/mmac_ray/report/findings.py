@@ -36,13 +36,9 @@ class Findings:
         try:
             self.rows = pd.read_parquet(folder / RESULTS)
         except (OSError, ValueError) as error:
-            raise MMACError(
-                f"{folder / RESULTS} can't be read ({first_line(error)}). Run the sweep again."
-            ) from None
+            raise MMACError(f"{folder / RESULTS} can't be read ({first_line(error)}). Run the sweep again.") from None
         # A failed attack gets a column of its own, so that it is marked and never averaged with one that took.
-        self.rows["column"] = self.rows.attack.where(
-            ~self.rows.attack_failed, self.rows.attack + " (attack failed)"
-        )
+        self.rows["column"] = self.rows.attack.where(~self.rows.attack_failed, self.rows.attack + " (attack failed)")
 
     def reported(self, trial: str = "is_winner") -> pd.DataFrame:
         """The report split's rows, with MMAC and MMDF at the winner (or at `is_default`)."""
@@ -115,8 +111,6 @@ class Findings:
     def _notes(self) -> list[str]:
         rows = self.reported().dropna(subset="note")
         told = rows[rows.note.str.contains("given the target")].defense.unique()
-        lines = [
-            f"{DEFENSE_NAMES.get(name, name)} was given the target class, as in the paper." for name in told
-        ]
+        lines = [f"{DEFENSE_NAMES.get(name, name)} was given the target class, as in the paper." for name in told]
         caveats = rows[rows.trial.notna()].groupby("note").column.unique()
         return lines + [f"{', '.join(columns)}: {note}" for note, columns in caveats.items()]

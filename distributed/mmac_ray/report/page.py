@@ -22,10 +22,7 @@ def plates(findings: Findings) -> dict[str, Plate]:
     of_victims = ("samples", "activations", "histograms", "roc", "curves") if examples else ()
     with matplotlib.rc_context(STYLE):
         drawn = {name: getattr(victim_figures, name)(examples) for name in of_victims}
-        drawn |= {
-            name: getattr(search_figures, name)(findings)
-            for name in ("trade_off", "importance", "against_beta")
-        }
+        drawn |= {name: getattr(search_figures, name)(findings) for name in ("trade_off", "importance", "against_beta")}
     return {name: plate for name, plate in drawn.items() if plate}
 
 

@@ -17,7 +17,7 @@ def _complete(findings: Findings) -> list[dict]:
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
     """The points that no other beats on both ACC (higher) and ASR (lower)."""
     ordered = points.sort_values(["acc", "asr"], ascending=[False, True])
-    return ordered[ordered.asr < ordered.asr.cummin().shift(fill_value=np.inf)]
+    return ordered[ordered.asr < ordered.asr.cummin().astype(float).shift(fill_value=np.inf)]
 
 
 def trade_off(findings: Findings) -> Plate | None:

@@ -51,9 +51,7 @@ class Table:
     def csv(self) -> str:
         """As CSV in which no cell is a formula."""
         text = io.StringIO()
-        csv.writer(text).writerows(
-            [spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows]
-        )
+        csv.writer(text).writerows([spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows])
         return text.getvalue()
 
     def latex(self) -> str:
@@ -97,9 +95,7 @@ def paper_table(rows: pd.DataFrame, title: str) -> Table:
     for defense in _defenses(rows):
         mine = rows[rows.defense == defense]
         for metric in ("acc", "asr", "pacc", *(("fpr", "auc") if defense == "mmdf" else ())):
-            cells = [
-                cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns
-            ]
+            cells = [cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns]
             body.append([_name(rows, defense), metric.upper(), *cells])
     return Table(title, ["Defense", "Metric", *columns], body, labels=2)
 
@@ -112,9 +108,7 @@ def summary_table(findings: Findings) -> Table:
             mine = rows[(rows.column == column) & (rows.defense == defense)]
             figures = [cell(mine[metric]) for metric in ("acc", "asr", "pacc", "fpr")]
             body.append([column, DEFENSE_NAMES.get(defense, defense), str(len(mine)), *figures])
-    return Table(
-        "Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR"], body, labels=2
-    )
+    return Table("Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR"], body, labels=2)
 
 
 def tuning_table(findings: Findings) -> Table:

@@ -24,9 +24,5 @@ def print_summary(console: Console, findings: Findings) -> None:
     console.print()
     console.print(table)
     failures = findings.outcome["failures"]
-    lines = (
-        findings.verdicts()
-        + ([f"{len(failures)} FAILED:"] if failures else [])
-        + [f"  {f}" for f in failures]
-    )
+    lines = findings.verdicts() + ([f"{len(failures)} FAILED:"] if failures else []) + [f"  {f}" for f in failures]
     console.print("\n".join(lines), markup=False, highlight=False, soft_wrap=True)

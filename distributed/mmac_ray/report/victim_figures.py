@@ -22,9 +22,7 @@ def samples(examples: Examples) -> Plate | None:
         return None
     figure, axes = panels(len(examples), height=2.5)
     for ax, (name, _, arrays) in zip(axes, examples, strict=True):
-        clean, triggered = (
-            np.concatenate(list(arrays[f"samples_{kind}"]), axis=2) / 255 for kind, _ in KINDS
-        )
+        clean, triggered = (np.concatenate(list(arrays[f"samples_{kind}"]), axis=2) / 255 for kind, _ in KINDS)
         difference = np.abs(triggered - clean)
         sheet = np.concatenate([clean, triggered, difference / (difference.max() or 1)], axis=1)
         ax.imshow(sheet.transpose(1, 2, 0).squeeze(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
@@ -54,9 +52,7 @@ def activations(examples: Examples) -> Plate:
                 ax.plot(arrays[bound][site], color=INK, lw=0.8, drawstyle="steps-mid", label="learned bound")
                 for kind, colour in KINDS:
                     if f"{side}_{kind}" in arrays:
-                        ax.plot(
-                            arrays[f"{side}_{kind}"][site], ".", color=colour, ms=4, alpha=0.8, label=kind
-                        )
+                        ax.plot(arrays[f"{side}_{kind}"][site], ".", color=colour, ms=4, alpha=0.8, label=kind)
             ax.set(title=f"{name}\n{record.sites[number]}", xlabel="channel", ylabel="extreme activation")
             ax.locator_params(axis="x", integer=True)
     caption = (
