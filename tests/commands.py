@@ -36,7 +36,7 @@ def run(*command, code=0, env=None, timeout=600, **options):
         timeout=timeout,
         **options,
     )
-    assert done.returncode == code, done.stdout
+    assert done.returncode == code, done.stdout[-5000:]
     return done.stdout
 
 
@@ -51,10 +51,20 @@ def background(log, *command, env=None):
         yield process
     finally:
         with suppress(psutil.NoSuchProcess):
-            for member in [*process.children(recursive=True), process]:
-                with suppress(psutil.NoSuchProcess):
-                    member.kill()
+            end([*process.children(recursive=True), process])
         process.wait()
+
+
+def end(processes):
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 def wait_for(condition, seconds=240):

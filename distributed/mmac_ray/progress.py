@@ -72,7 +72,7 @@ class Progress:
         text = {"stopped": "stopped early", "failed": f"FAILED on {trial.reason}"}.get(trial.status)
         if text is None:
             limit = " (over the limit)" * (trial.value(search) != trial.objective)
-            text = f"objective {trial.objective:.1f}, ACC drop {trial.acc_drop:.1f}{limit}"
+            text = f"objective {trial.objective:.1f}, ACC drop {trial.acc_drop:z.1f}{limit}"
         self.say(f"trial {trial.number}: {text}  [{settings(trial.params)}]")
 
     def probe(self, name: str, repaired: Result | None, eligible: bool) -> None:

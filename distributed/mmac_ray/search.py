@@ -66,6 +66,7 @@ class Searches:
     def __init__(self, jobs: Jobs, recorder: Recorder, assess: Callable[[VictimSpec], Awaitable[Assessed]]) -> None:
         self.jobs, self.recorder, self.assess = jobs, recorder, assess
         self.study, self.store, self.progress = jobs.materials.study, jobs.store, jobs.progress
+        self._workers: dict[str, int] = {}
 
     def planned(self, key: str, choose: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         """A decision that, once made, stands."""
@@ -74,6 +75,12 @@ class Searches:
             entry = Entry(choose())
             self.store.put("plans", key, entry)
         return entry.meta
+
+    def workers(self, role: str) -> int:
+        """How many workers to feed. The first run's count stands in until a resumed one has joined Ray."""
+        if role not in self._workers:
+            self._workers = self.planned("workers", lambda: dict(self.jobs.pool.capacity))
+        return max(self._workers[role], self.jobs.pool.capacity[role], 1)
 
     async def defend(
         self, specs: Sequence[VictimSpec], round_: int, numbers: range, carried: Trial | None
@@ -120,7 +127,7 @@ class Searches:
             return trial
 
         def width() -> int:
-            return search.parallel or max(-(-2 * self.jobs.pool.capacity["trial"] // half), 2)
+            return search.parallel or max(-(-2 * self.workers("trial") // half), 2)
 
         return await in_window(len(numbers), width, run)
 
@@ -146,13 +153,18 @@ class Searches:
                 Observation({"beta": p.victim.target.spec.attack.adaptive_beta}, p.strength) for p in known + earlier
             ]
             space = {"beta": {"log_uniform": list(attacker.beta)}}
-            seed = ("attacker", study.search.seed, round_, index)
-            found = await probe(self.planned(f"probe-{round_}-{index}", lambda: suggest(space, history, *seed))["beta"])
+
+            def choose() -> dict[str, Any]:
+                # Against a good defense ASR is 0 for most β, which teaches the searcher nothing. The largest
+                # β hides the trigger best, so it goes first.
+                if index == 0 and attacker.beta[1] not in betas:
+                    return {"beta": attacker.beta[1]}
+                return suggest(space, history, "attacker", study.search.seed, round_, index)
+
+            found = await probe(self.planned(f"probe-{round_}-{index}", choose)["beta"])
             if found.repaired:
                 self.recorder.probe(found.victim.target, winner, found.repaired)
             self.progress.probe(found.victim.target.name, found.repaired, found.eligible)
             return found
 
-        return await in_window(
-            attacker.trials, lambda: study.search.parallel or max(self.jobs.pool.capacity["trainer"], 1), run
-        )
+        return await in_window(attacker.trials, lambda: study.search.parallel or self.workers("trainer"), run)

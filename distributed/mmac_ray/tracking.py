@@ -24,7 +24,7 @@ PARENT = "study"
 ARTIFACTS = "artifacts"
 RETRY_SECONDS = 5.0
 
-logging.getLogger("mlflow").setLevel(logging.ERROR)
+logging.getLogger("mlflow").setLevel(logging.CRITICAL)  # its errors reach the user through the tracker
 
 
 @dataclass
@@ -166,6 +166,9 @@ class Tracker:
                 return client
 
     def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
+        if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
+            client.delete_run(self.run_ids[key])
+            del self.run_ids[key], self._revisions[key]
         if key not in self.run_ids:
             tags = {"mmac.study": self.study_id, "mmac.key": key}
             if key != PARENT:

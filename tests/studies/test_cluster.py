@@ -19,7 +19,7 @@ QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://1
 
 def environment_with_dependencies(venv):
     """A new environment that has mmac's dependencies but not mmac, so that installing it needs no network."""
-    run(sys.executable, "-m", "venv", venv)
+    run(sys.executable, "-m", "venv", "--without-pip", venv)
     (packages,) = venv.glob("lib/*/site-packages")
     (shared := venv / "dependencies").mkdir()
     for path in Path(site.getsitepackages()[0]).iterdir():
@@ -54,6 +54,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
     node, laptop = tmp_path / "node", tmp_path / "laptop"
     checkout = copy_of_checkout(laptop / "mmac")
     environment_with_dependencies(node / ".mmac" / "venv")
+    (node / ".bashrc").write_text("cd\n")  # sshd starts in the account's real home, whatever HOME says
     for key in ("host", "key"):
         run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / key)
     (tmp_path / "sshd_config").write_text(
@@ -92,7 +93,9 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
             assert "Can't join" in run(
                 BIN / "mmac", "sweep", "--address", "127.0.0.1:6379", cwd=tmp_path, env=stranger, code=2
             )
-            job = "ray job submit -- python leaky.py --scale demo --set search.trials=1"
+            job = (
+                "ray job submit -- python ~/leaky.py --scale demo --set defenses=mmdf --set search.trials=1 --out ~/job"
+            )
             shutil.copy(checkout / "sweeps" / "leaky_relu.py", node / "leaky.py")
             assert "Ray cluster: 1 node" in run(BIN / "ray", "exec", "cluster.yaml", job, **launcher)
             run(
@@ -114,7 +117,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
     assert all(
         text in output for text in ("Scale:    demo", "Ray cluster: 1 node", "Worst β found", "Best configuration")
     )
-    assert (node / "runs" / "leaky-relu-demo" / "report.html").exists()
+    assert (node / "job" / "report.html").exists()
     shutil.rmtree(node / "runs")
     folder = tmp_path / "home"
     invoke("report", folder)

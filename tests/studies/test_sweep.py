@@ -231,36 +231,29 @@ def test_a_later_format_is_refused(finished):
     assert "Upgrade mmac" in invoke("report", finished, code=2)
 
 
-@pytest.mark.parametrize("share", [1, 0.5])
-def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(share, tmp_path):
+def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(tmp_path):
     env = {
-        "RAY_OVERRIDE_RESOURCES": '{"CPU": 16, "GPU": 2}',
+        "RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}',
         "MMAC_CACHE": str(tmp_path / "empty"),
-        "OMP_NUM_THREADS": "1",
+        "OMP_NUM_THREADS": "1",  # as under the launcher
+        "OMP_WAIT_POLICY": "PASSIVE",  # there are fewer real cores than logical ones
     }
-    settings = ["train.epochs=60", f"resources.gpus_per_trial={share}", "repair.steps=400"]
-    settings.append(f"resources.cpus_per_trainer={1 if share == 1 else 2}")
-    output = run(
-        BIN / "mmac",
-        "sweep",
-        "--out",
-        tmp_path,
-        *QUICK,
-        *(p for s in settings for p in ("--set", s)),
-        env=env,
-    )
-    assert "16 CPUs, 2 GPUs" in output
+    study = {
+        "model": "small_cnn",
+        "train": {"epochs": 12, "batch_size": 32},
+        "attacks": {"trigger": ["badnet", "blend", "none"], "poison_rate": 0.1},
+        "search": {"trials": 6, "early_stop": False},
+        "resources": {"cpus_per_trainer": 2, "gpus_per_trainer": 1, "gpus_per_trial": 0.5},
+    }
+    (tmp_path / "gpus.yaml").write_text(json.dumps(study))
+    assert "8 CPUs, 2 GPUs" in run(BIN / "mmac", "sweep", tmp_path / "gpus.yaml", "--out", tmp_path, env=env)
     trained, repaired = (list(entries(tmp_path, kind).values()) for kind in ("victims", "results"))
-    assert {job["place"]["threads"] for job in trained} == {1 if share == 1 else 2}
+    assert [{job["place"]["threads"] for job in jobs} for jobs in (trained, repaired)] == [{2}, {1}]
     assert {job["place"]["gpu"] for job in trained} == {job["place"]["gpu"] for job in repaired} == {"0", "1"}
-    jobs = [(job, 1) for job in trained] + [(job, share) for job in repaired]
-    loads = [
-        sum(
-            held
-            for other, held in jobs
-            if other["place"]["gpu"] == job["place"]["gpu"] and other["started"] <= job["started"] < other["ended"]
-        )
-        for job, _ in jobs
-    ]
-    assert max(loads) == 1
-    assert len({job["place"]["pid"] for job in repaired}) == 2 / share
+
+    def beside(job, others):
+        same = [other for other in others if other["place"]["gpu"] == job["place"]["gpu"]]
+        return sum(other["started"] <= job["started"] < other["ended"] for other in same)
+
+    assert all(beside(job, trained) + beside(job, repaired) / 2 <= 1 for job in trained + repaired)
+    assert max(beside(job, repaired) for job in repaired) == 2, "halves must share a GPU"

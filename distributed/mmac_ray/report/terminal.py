@@ -22,6 +22,8 @@ def print_summary(console: Console, findings: Findings) -> None:
         table.add_row(*map(Text, ["" if attack == previous else attack, *cells]))
         previous = attack
     console.print()
+    if not console.is_terminal:  # a log has no edge to wrap at
+        console.width = 200
     console.print(table)
     failures = findings.outcome["failures"]
     lines = findings.verdicts() + ([f"{len(failures)} FAILED:"] if failures else []) + [f"  {f}" for f in failures]
