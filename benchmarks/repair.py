@@ -75,10 +75,7 @@ def run(data: Path | None) -> None:
     )
     for precision in ["bfloat16"] * has_bfloat16(torch.device("cpu")) + ["float32"]:
         times, peaks = zip(*(apart(ours, data, precision) for _ in range(REPEATS)), strict=True)
-        ratio, rate = (
-            median(baseline) / median(times),
-            default * counter.get_total_flops() / median(times) / 1e9,
-        )
+        ratio, rate = (median(baseline) / median(times), default * counter.get_total_flops() / median(times) / 1e9)
         print(
             f"  default, {precision}: {spread(list(times), digits=1)}, {max(peaks):.2f} GB, {default:,} image passes\n"
             f"    {ratio:.0f} times faster = {published / default:.1f} less work "

@@ -22,18 +22,12 @@ from mmac_ray.presets import built_in
 def trivial_search(trials: int, folder: Path) -> tuple[float, float, float]:
     """Seconds a trial from the first until all is recorded, and the driver's GB at the first and the last."""
     study = built_in().but(
-        attacks={"trigger": "badnet", "poison_rate": 0.1},
-        repair={"steps": 1, "pi": 0},
-        search={"trials": trials},
+        attacks={"trigger": "badnet", "poison_rate": 0.1}, repair={"steps": 1, "pi": 0}, search={"trials": trials}
     )
     driver = psutil.Popen(command(study, folder), stdout=subprocess.PIPE, text=True)
     marks = [(time.time(), driver.memory_info().rss / 1e9) for line in driver.stdout if line.startswith("trial ")]
     assert driver.wait() == 0
-    return (
-        ((folder / "results.parquet").stat().st_mtime - marks[0][0]) / (trials - 1),
-        marks[0][1],
-        marks[-1][1],
-    )
+    return (((folder / "results.parquet").stat().st_mtime - marks[0][0]) / (trials - 1), marks[0][1], marks[-1][1])
 
 
 def repair_times(images: torch.Tensor, classes: int) -> list[float]:

@@ -62,11 +62,7 @@ def run(data: Path | None) -> None:
     study = Study(
         dataset={"name": "cifar10", "path": data},
         attacks={"trigger": ["badnet", "chessboard"]},
-        search={
-            "trials": 24,
-            "parallel": 4,
-            "space": {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}},
-        },
+        search={"trials": 24, "parallel": 4, "space": {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}}},
     )
     with tempfile.TemporaryDirectory() as scratch:
         subprocess.run(command(study.but(defenses=[]), Path(scratch, "victims")), check=True, capture_output=True)

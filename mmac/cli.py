@@ -50,8 +50,7 @@ def repair(
     clean: Annotated[Path, Option(help="Clean images: class folders, an .npz file, or Parquet.")],
     out: Annotated[Path, Option(help="The folder to save the guard in.")],
     model: Annotated[
-        str | None,
-        Option(help="A built-in name, torchvision:NAME, timm:NAME, file.py:callable, or FILE.pt2."),
+        str | None, Option(help="A built-in name, torchvision:NAME, timm:NAME, file.py:callable, or FILE.pt2.")
     ] = None,
     weights: Annotated[Path | None, Option(help="The checkpoint: safetensors, or a torch.save file.")] = None,
     mean: Annotated[str | None, Option(help="What the model subtracts, as in 0.49,0.48,0.45.")] = None,
@@ -159,14 +158,7 @@ def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterato
         fields = (field.tolist() for field in guard.predict([image for _, image in batch]))
         for (name, _), label, flagged, score, p_value in zip(batch, *fields, strict=True):
             word = "(rejected)" if label < 0 else names[label] if names else None
-            yield {
-                "image": name,
-                "label": label,
-                "class": word,
-                "flagged": flagged,
-                "score": score,
-                "p_value": p_value,
-            }
+            yield {"image": name, "label": label, "class": word, "flagged": flagged, "score": score, "p_value": p_value}
 
 
 def _config(settings: list[str]) -> RepairConfig:

@@ -48,10 +48,7 @@ class Detector(nn.Module):
             rank = max(math.floor(config.theta * (len(scores) + 1) + 1e-9), 1)
             threshold, self.rate = float(scores[min(rank, len(scores)) - 1]), rank / (len(scores) + 1)
         else:
-            threshold, self.rate = (
-                NormalDist(self.mean, self.deviation).inv_cdf(1 - config.theta),
-                config.theta,
-            )
+            threshold, self.rate = (NormalDist(self.mean, self.deviation).inv_cdf(1 - config.theta), config.theta)
         self.register_buffer("scores", scores)
         self.register_buffer("threshold", scores.new_tensor(threshold))
 

@@ -38,10 +38,7 @@ class Exam:
         x, sources = as_float(images), attack.sources(labels)
         triggered = [attack.stamp(part) for part in x[sources].split(256) if len(part)]
         return cls(
-            torch.cat([x, *triggered]),
-            torch.cat([labels, labels[sources]]),
-            sources,
-            attack.relabel(labels[sources]),
+            torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), sources, attack.relabel(labels[sources])
         )
 
     @property

@@ -27,11 +27,7 @@ def evidence(guard: Guard, exam: Exam, scores: Tensor) -> dict[str, np.ndarray]:
     for kind, part in (("clean", slice(n)), ("triggered", slice(n, None))):
         if len(images := exam.images[part]):
             low, high = guard.network.extremes(images[_spread(len(images), IMAGES)])
-            arrays |= {
-                f"scores_{kind}": scores[part],
-                f"low_{kind}": low.amin(0),
-                f"high_{kind}": high.amax(0),
-            }
+            arrays |= {f"scores_{kind}": scores[part], f"low_{kind}": low.amin(0), f"high_{kind}": high.amax(0)}
     if len(exam.targets):
         shown = _spread(len(exam.targets), SAMPLES)
         arrays["samples_clean"] = as_bytes(exam.images[:n][exam.sources][shown])

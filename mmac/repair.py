@@ -29,11 +29,7 @@ SNAPSHOTS = 10  # iterates kept, to fall back on if the last one misses π
 
 
 def repair(
-    model: nn.Module,
-    images: Any,
-    labels: Any,
-    config: RepairConfig | None = None,
-    progress: Progress | None = None,
+    model: nn.Module, images: Any, labels: Any, config: RepairConfig | None = None, progress: Progress | None = None
 ) -> Guard:
     """Learn bounds on the activations of `model` from clean images, and return the guarded model.
 

@@ -69,11 +69,7 @@ class Training:
             self.optimizers.append(kind(rest, fused=True, **options))
         if kernels:
             muon = torch.optim.Muon(
-                list(self.kernels.values()),
-                momentum=0.9,
-                ns_steps=3,
-                adjust_lr_fn="match_rms_adamw",
-                **options,
+                list(self.kernels.values()), momentum=0.9, ns_steps=3, adjust_lr_fn="match_rms_adamw", **options
             )
             self.optimizers.append(muon)
 

@@ -107,8 +107,5 @@ class Victim(nn.Module):
         training.restore(moments)
         for epoch in range(done, training.config.epochs):
             mean_loss = training.epoch(epoch)
-            yield (
-                mean_loss,
-                dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()}),
-            )
+            yield (mean_loss, dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()}))
         self.eval()

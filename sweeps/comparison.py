@@ -27,7 +27,7 @@ STUDIES = {
         search={"trials": trials, "space": SPACE},
         **SCALES[scale],
     )
-    for scale, seeds, trials in (("small", 3, 6), ("paper", 5, 24), ("demo", 1, 4))
+    for scale, seeds, trials in (("small", 3, 5), ("paper", 5, 24), ("demo", 1, 4))
 }
 
 if __name__ == "__main__":

@@ -12,11 +12,7 @@ TRIGGERS = {
     "tiny_imagenet": ["none", "badnet"],
     "gtsrb": ["none", "chessboard", "badnet", "blend"],
 }
-TRAINING = {
-    "small": {"epochs": 6},
-    "paper": SCALES["paper"]["train"],
-    "demo": {"epochs": 8, "batch_size": 64},
-}
+TRAINING = {"small": {"epochs": 6}, "paper": SCALES["paper"]["train"], "demo": {"epochs": 8, "batch_size": 64}}
 
 STUDIES = {
     scale: [

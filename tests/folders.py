@@ -8,19 +8,7 @@ from mlflow import MlflowClient
 
 from mmac_ray.tracking import local_uri
 
-FIGURES = [
-    "victim",
-    "defense",
-    "trial",
-    "split",
-    "acc",
-    "asr",
-    "pacc",
-    "fpr",
-    "auc",
-    "trial_status",
-    "is_winner",
-]
+FIGURES = ["victim", "defense", "trial", "split", "acc", "asr", "pacc", "fpr", "auc", "trial_status", "is_winner"]
 
 # A study that takes seconds. Its victims are those of the built-in study, so tests share them.
 QUICK = ["--set", "repair.steps=20", "--set", "search.trials=4"]

@@ -41,11 +41,7 @@ class VGG(nn.Module):
         layers = []
         for inputs, width in ((3, 32), (32, 64), (64, 128)):
             for channels in (inputs, width):
-                layers += [
-                    nn.Conv2d(channels, width, 3, padding=1),
-                    nn.BatchNorm2d(width),
-                    nn.ELU(inplace=True),
-                ]
+                layers += [nn.Conv2d(channels, width, 3, padding=1), nn.BatchNorm2d(width), nn.ELU(inplace=True)]
             layers += [nn.MaxPool2d(2), nn.Dropout(0.3)]
         self.features, self.classifier = nn.Sequential(*layers), nn.Linear(2048, 10)
 

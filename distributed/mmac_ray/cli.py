@@ -87,16 +87,7 @@ def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On lo
         relocate(folder)
         print(f"The MLflow UI is starting at http://127.0.0.1:{port}. Ctrl-C ends it.", flush=True)
         options = ["--backend-store-uri", local_uri(folder), "--host", "127.0.0.1", "--port", str(port)]
-        command = [
-            sys.executable,
-            "-m",
-            "mlflow",
-            "server",
-            *options,
-            "--workers",
-            "1",
-            "--no-serve-artifacts",
-        ]
+        command = [sys.executable, "-m", "mlflow", "server", *options, "--workers", "1", "--no-serve-artifacts"]
         os.execve(sys.executable, command, {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})
 
 

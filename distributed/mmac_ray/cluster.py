@@ -42,12 +42,7 @@ def connected(address: str | None) -> Iterator[None]:
         if address is None:
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mmac-", ignore_cleanup_errors=True)))
             with _environment(_private(home)):
-                ray.init(
-                    "local",
-                    include_dashboard=False,
-                    _system_config={"enable_metrics_collection": False},
-                    **quiet,
-                )
+                ray.init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False}, **quiet)
         else:
             try:
                 if address != "auto":  # Ray itself would try for many minutes

@@ -38,8 +38,7 @@ def drive(materials: Materials, folder: Path, address: str | None, console: Cons
             study_id = check_resumable(folder, study, materials.inputs)
             _sweep_up(folder)
             write_versioned(
-                folder / STUDY,
-                {"id": study_id, "study": study.model_dump(mode="json"), "inputs": materials.inputs},
+                folder / STUDY, {"id": study_id, "study": study.model_dump(mode="json"), "inputs": materials.inputs}
             )
             store = Store(folder / "store", lambda path: progress.say(f"{path} is damaged, and will be rebuilt."))
             tracker = Tracker(folder, study.name, study_id, progress.say)

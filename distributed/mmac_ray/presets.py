@@ -7,11 +7,7 @@ from mmac_ray.study import Study
 # The keys of a study that set its cost. A script adds its attacks and defenses.
 SCALES: dict[str, dict[str, Any]] = {
     "small": {"dataset": {"name": "cifar10"}, "model": {"name": "resnet10_slim"}},
-    "paper": {
-        "dataset": {"name": "cifar10"},
-        "model": {"name": "resnet18"},
-        "train": {"recipe": "published"},
-    },
+    "paper": {"dataset": {"name": "cifar10"}, "model": {"name": "resnet18"}, "train": {"recipe": "published"}},
     "demo": {
         "dataset": {"name": "digits"},
         "model": {"name": "small_cnn"},

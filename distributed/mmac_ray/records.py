@@ -79,10 +79,7 @@ class Recorder:
                 blobs = self.store.require("victims", target.id).blobs
                 run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
                 run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
-                run.files, run.model = (
-                    {WEIGHTS: blobs[WEIGHTS]},
-                    ({MODEL: blobs[MODEL]}, self.materials.data.shape),
-                )
+                run.files, run.model = ({WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.materials.data.shape))
             return run
 
         self.tracker.submit(run_key("victim", target.id), _revision([target.trained, undefended]), build)
@@ -120,13 +117,7 @@ class Recorder:
         self.tracker.submit(run_key("probe", target.id, trial.number), _revision([repaired]), build)
 
     def guard(
-        self,
-        target: Target,
-        trial: Trial,
-        repaired: Result,
-        final: Result,
-        attack_failed: bool,
-        is_winner: bool,
+        self, target: Target, trial: Trial, repaired: Result, final: Result, attack_failed: bool, is_winner: bool
     ) -> None:
         """A trial's figures on the report split; for the winner, the guarded model too."""
 

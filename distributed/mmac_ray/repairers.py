@@ -93,10 +93,7 @@ class Repairer(Worker):
         exam = self._exam(loaded, split)
         bounded = guard.network.logits(exam.images, guard.clip)
         verdict = guard.detector(self._original(loaded, split), bounded)
-        return {
-            "mmac": exam.grade(bounded.argmax(1))._asdict(),
-            "mmdf": exam.grade(verdict)._asdict(),
-        }, verdict.score
+        return {"mmac": exam.grade(bounded.argmax(1))._asdict(), "mmdf": exam.grade(verdict)._asdict()}, verdict.score
 
     def _undefended(self, loaded: Loaded, split: str) -> Entry:
         metrics = self._exam(loaded, split).grade(self._original(loaded, split).argmax(1))

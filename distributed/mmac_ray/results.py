@@ -116,12 +116,7 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
     for key in dict.fromkeys([*outcome.grid, *sorted(outcome.victims)]):
         victim = outcome.victims[key]
         yield from rows(
-            victim,
-            victim.undefended,
-            "search",
-            run_key("victim", key),
-            None,
-            victim.target.trained.meta["seconds"],
+            victim, victim.undefended, "search", run_key("victim", key), None, victim.target.trained.meta["seconds"]
         )
     for trial in outcome.trials:
         for key in sorted(trial.results, key=outcome.grid.index):
@@ -131,8 +126,7 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
         if probe.repaired and key not in probe.trial.results:
             yield from rows(probe.victim, probe.repaired, "search", run_key("probe", key, number), probe.trial)
     for final in sorted(
-        outcome.finals,
-        key=lambda f: (outcome.grid.index(f.victim.target.id), f.name, f.trial and f.trial.number),
+        outcome.finals, key=lambda f: (outcome.grid.index(f.victim.target.id), f.name, f.trial and f.trial.number)
     ):
         key = run_key(final.name, final.victim.target.id, final.trial.number if final.trial else None)
         spent = final.repaired.meta["seconds"] if final.repaired else 0

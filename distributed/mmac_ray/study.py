@@ -114,10 +114,7 @@ class Study(Config):
     train: TrainConfig = TrainConfig()
     attacks: Annotated[list[AttackSpec], BeforeValidator(_grid), Field(min_length=1)] = [AttackSpec(trigger="badnet")]
     seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
-    defenses: Annotated[list[Annotated[str, one_of(DEFENSES, "defense")]], BeforeValidator(_listed)] = [
-        "mmac",
-        "mmdf",
-    ]
+    defenses: Annotated[list[Annotated[str, one_of(DEFENSES, "defense")]], BeforeValidator(_listed)] = ["mmac", "mmdf"]
     baselines: dict[str, dict[str, Any]] = {}
     repair: RepairConfig = RepairConfig()
     search: Search = Search()

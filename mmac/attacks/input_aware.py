@@ -23,11 +23,7 @@ class EncoderDecoder(nn.Module):
             return [nn.Conv2d(inputs, width, 3, stride, 1, bias=False), nn.BatchNorm2d(width), nn.ReLU()]
 
         self.body = nn.Sequential(
-            *layer(channels, 16, 2),
-            *layer(16, 32, 2),
-            *layer(32, 32),
-            nn.Upsample(scale_factor=2),
-            *layer(32, 16),
+            *layer(channels, 16, 2), *layer(16, 32, 2), *layer(32, 32), nn.Upsample(scale_factor=2), *layer(32, 16)
         )
         self.head = nn.Sequential(nn.Conv2d(16, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs))
 

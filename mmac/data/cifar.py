@@ -17,10 +17,7 @@ from mmac.files import cache_folder
 from mmac.specs import DatasetSpec
 
 PIXELS = 3 * 32 * 32
-BATCHES = {
-    "cifar10": ([f"data_batch_{i}" for i in range(1, 6)], ["test_batch"]),
-    "cifar100": (["train"], ["test"]),
-}
+BATCHES = {"cifar10": ([f"data_batch_{i}" for i in range(1, 6)], ["test_batch"]), "cifar100": (["train"], ["test"])}
 CLASS_NAMES = {
     "cifar10": ["airplane", "automobile", "bird", "cat", "deer", "dog", "frog", "horse", "ship", "truck"],
     "cifar100": [str(label) for label in range(100)],

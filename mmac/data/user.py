@@ -92,10 +92,7 @@ def stream_images(paths: Sequence[Path], shape: tuple[int, ...]) -> Iterator[tup
         if path.is_dir():
             files = (file for file in walk(path) if is_image(file.name))
             if (first := next(files, None)) is None:
-                yield (
-                    str(path),
-                    MMACError(f"{path} holds no images. Give PNG, JPEG, BMP, WebP, PPM or TIFF files."),
-                )
+                yield (str(path), MMACError(f"{path} holds no images. Give PNG, JPEG, BMP, WebP, PPM or TIFF files."))
                 continue
             named = ((str(file), file) for file in chain([first], files))
         elif path.suffix.lower() == ".parquet":

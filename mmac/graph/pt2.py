@@ -54,11 +54,7 @@ def _without_pickles(content: bytes, name: str) -> bytes:
                 copy.writestr(member, data)
             elif inner.startswith("data/sample_inputs/"):
                 copy.writestr(member, b"")
-            elif inner.startswith(("models/", ".data/")) or inner in (
-                "archive_format",
-                "archive_version",
-                "byteorder",
-            ):
+            elif inner.startswith(("models/", ".data/")) or inner in ("archive_format", "archive_version", "byteorder"):
                 copy.writestr(member, source.read(member))
     return buffer.getvalue()
 

@@ -6,19 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor, fx
 
 NON_NEGATIVE = {"relu", "relu6", "softplus"}
-TWO_SIDED = {
-    "leaky_relu",
-    "prelu",
-    "rrelu",
-    "elu",
-    "celu",
-    "selu",
-    "gelu",
-    "silu",
-    "mish",
-    "hardswish",
-    "tanh",
-}
+TWO_SIDED = {"leaky_relu", "prelu", "rrelu", "elu", "celu", "selu", "gelu", "silu", "mish", "hardswish", "tanh"}
 CHANNELS_FIRST = {"conv1d", "conv2d", "convolution", "conv_transpose2d", "batch_norm", "group_norm"}
 CHANNELS_LAST = {"linear", "addmm", "matmul"}
 

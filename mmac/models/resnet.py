@@ -13,10 +13,7 @@ def conv(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Conv2d:
 
 
 def stages(
-    block: Callable[[int, int, int, Activation], nn.Module],
-    widths: Sequence[int],
-    depth: int,
-    act: Activation,
+    block: Callable[[int, int, int, Activation], nn.Module], widths: Sequence[int], depth: int, act: Activation
 ) -> list[nn.Sequential]:
     """One stage for each width. All but the first halve the resolution."""
     return [

@@ -60,10 +60,7 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
 @pytest.mark.parametrize("trigger", ["wanet", "input_aware"])
 def test_batch_attacks_relabel_a_tenth_and_disturb_more(trigger, make_victim):
     attack, seen = make_victim(trigger, target=0).attack, {}
-    x, y = (
-        torch.rand(20, 1, 16, 16, generator=torch.Generator().manual_seed(0)),
-        torch.ones(20, dtype=torch.long),
-    )
+    x, y = (torch.rand(20, 1, 16, 16, generator=torch.Generator().manual_seed(0)), torch.ones(20, dtype=torch.long))
     logits = torch.zeros(20, 10, requires_grad=True)
     attack.loss(lambda batch: seen.setdefault("x", batch).sum() * 0 + logits, x, y, torch.Generator()).backward()
     assert logits.grad.argmin(1).tolist() == [0] * 2 + [1] * 18
@@ -110,9 +107,7 @@ def test_the_adaptive_attacker_gets_past_the_guard_that_stopped_badnet(make_vict
 
 
 @pytest.mark.parametrize(
-    "attack",
-    [{}, {"trigger": "input_aware"}, {"adaptive_beta": 1, "adaptive_rounds": 2, "adaptive_steps": 5}],
-    ids=str,
+    "attack", [{}, {"trigger": "input_aware"}, {"adaptive_beta": 1, "adaptive_rounds": 2, "adaptive_steps": 5}], ids=str
 )
 def test_resumed_training_equals_unbroken_training(attack, make_victim, backdoored):
     whole, resumed = (make_victim(epochs=2, **attack) for _ in range(2))

@@ -41,9 +41,7 @@ def cifar100(real_data):
 
 
 @given(
-    counts=st.lists(st.integers(3, 60), min_size=2, max_size=6),
-    clean=st.integers(1, 50),
-    share=st.floats(0.01, 0.4),
+    counts=st.lists(st.integers(3, 60), min_size=2, max_size=6), clean=st.integers(1, 50), share=st.floats(0.01, 0.4)
 )
 def test_the_three_splits_are_disjoint_complete_and_hold_every_class(counts, clean, share):
     labels = np.repeat(np.arange(len(counts)), counts)
@@ -122,11 +120,7 @@ def test_an_image_folder_in_an_archive_writes_nothing(cifar100, tmp_path):
         zipped.writestr("../escaped.txt", "x")
         zipped.writestr(str(tmp_path / "absolute.txt"), "x")
     data = load("folder", archive, size=16)
-    assert (data.class_names, data.train.images.shape, len(data.test.labels)) == (
-        ["9", "10"],
-        (36, 3, 16, 16),
-        12,
-    )
+    assert (data.class_names, data.train.images.shape, len(data.test.labels)) == (["9", "10"], (36, 3, 16, 16), 12)
     assert [path.name for path in tmp_path.rglob("*")] == ["inner", "pets.zip"]
 
 

@@ -32,14 +32,7 @@ def test_the_objective_has_the_value_worked_out_by_hand():
 
 def test_one_plain_step_is_algorithm_1_on_a_model_bounded_by_hand(backdoored, suspect):
     config = mmac.RepairConfig.published(
-        steps=1,
-        optimizer="sgd",
-        lr=0.5,
-        batch_size=999,
-        maxima_per_class=2,
-        maxima_steps=3,
-        precision="float32",
-        pi=0,
+        steps=1, optimizer="sgd", lr=0.5, batch_size=999, maxima_per_class=2, maxima_steps=3, precision="float32", pi=0
     )
     maxima, classes = suspect.maxima(Rounds(suspect.network, config), 0, Clip([]))
     bounds = [torch.ones(width, requires_grad=True) for width in (16, 32, 64)]
@@ -65,10 +58,7 @@ def test_one_plain_step_is_algorithm_1_on_a_model_bounded_by_hand(backdoored, su
 
 def test_the_default_guard_stops_the_backdoor(guard, backdoored):
     exam = backdoored.exam
-    before, after = (
-        exam.grade(backdoored.model(exam.images).argmax(1)),
-        exam.grade(guard.predict(exam.images)),
-    )
+    before, after = (exam.grade(backdoored.model(exam.images).argmax(1)), exam.grade(guard.predict(exam.images)))
     assert before.asr >= 90
     assert after.asr <= 5
     assert after.acc >= before.acc - 4

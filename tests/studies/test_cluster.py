@@ -78,14 +78,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
         try:
             run(BIN / "ray", "up", "-y", "--no-config-cache", "cluster.yaml", **launcher)
             output = run(
-                BIN / "ray",
-                "submit",
-                "cluster.yaml",
-                "sweeps/adaptive.py",
-                "--",
-                "--scale",
-                "demo",
-                **launcher,
+                BIN / "ray", "submit", "cluster.yaml", "sweeps/adaptive.py", "--", "--scale", "demo", **launcher
             )
             ports = {c.laddr.port for c in psutil.net_connections() if c.status == "LISTEN"} - {22}
             assert {status_without_token(port) for port in ports} == {401, None}
@@ -98,14 +91,7 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
             )
             shutil.copy(checkout / "sweeps" / "leaky_relu.py", node / "leaky.py")
             assert "Ray cluster: 1 node" in run(BIN / "ray", "exec", "cluster.yaml", job, **launcher)
-            run(
-                BIN / "ray",
-                "rsync-down",
-                "cluster.yaml",
-                "~/runs/adaptive-demo/",
-                tmp_path / "home",
-                **launcher,
-            )
+            run(BIN / "ray", "rsync-down", "cluster.yaml", "~/runs/adaptive-demo/", tmp_path / "home", **launcher)
         finally:
             for process in psutil.process_iter():  # the cluster's daemons, known by the home that sshd gave them
                 try:
@@ -171,28 +157,8 @@ def test_two_hosts_share_a_study_and_it_survives_losing_one(tmp_path):
     Path("/tmp/ray").mkdir(exist_ok=True)
     run("ip", "link", "add", "mmac0", "type", "veth", "peer", "name", "mmac1")
     run("sh", "-c", f"ip addr add {head}/24 dev mmac0 && ip link set mmac0 up")
-    start = (
-        "start",
-        "--head",
-        "--node-ip-address",
-        head,
-        "--num-cpus",
-        1,
-        "--include-dashboard=false",
-        "--block",
-    )
-    unshare = (
-        "unshare",
-        "--net",
-        "--pid",
-        "--uts",
-        "--fork",
-        "--mount-proc",
-        "--kill-child",
-        "sh",
-        "-c",
-        boot,
-    )
+    start = ("start", "--head", "--node-ip-address", head, "--num-cpus", 1, "--include-dashboard=false", "--block")
+    unshare = ("unshare", "--net", "--pid", "--uts", "--fork", "--mount-proc", "--kill-child", "sh", "-c", boot)
     folder, logs = tmp_path / "study", [tmp_path / f"{name}.log" for name in ("head", "worker", "driver")]
     with background(logs[0], BIN / "ray", *start, env=env), background(logs[1], *unshare, env=env) as second:
         wait_for(second.children)
@@ -226,10 +192,7 @@ def test_an_installed_copy_runs_outside_the_checkout_beside_dask(source, backdoo
     import numpy as np
     import torch
 
-    checkout, tools = (
-        copy_of_checkout(tmp_path / "checkout"),
-        environment_with_dependencies(tmp_path / "venv"),
-    )
+    checkout, tools = (copy_of_checkout(tmp_path / "checkout"), environment_with_dependencies(tmp_path / "venv"))
     pip = (tools / "python", "-m", "pip", "--no-cache-dir")
     if source == "wheel":
         run(*pip, "wheel", "--no-index", "--no-deps", "--no-build-isolation", "-w", tmp_path, checkout)
@@ -250,9 +213,6 @@ def test_an_installed_copy_runs_outside_the_checkout_beside_dask(source, backdoo
     options = ("--model", "small_cnn", "--weights", "w.pt", "--clean", "clean.npz", "--out", "guard")
     assert "Saved" in run(tools / "mmac", "repair", *options, cwd=tmp_path)
     where = run(
-        tools / "python",
-        "-c",
-        "import mmac; from distributed import Client; print(mmac.__file__)",
-        cwd=tmp_path,
+        tools / "python", "-c", "import mmac; from distributed import Client; print(mmac.__file__)", cwd=tmp_path
     )
     assert where.startswith(str(tmp_path / "venv"))

@@ -19,11 +19,7 @@ def trial(*gains, drop=0.0, status="complete"):
 
 
 def test_ranking():
-    costly, modest, partial = (
-        trial(99, 99, drop=2.1),
-        trial(-90, -80, None, drop=2),
-        trial(100, status="stopped"),
-    )
+    costly, modest, partial = (trial(99, 99, drop=2.1), trial(-90, -80, None, drop=2), trial(100, status="stopped"))
     assert best([costly, partial, modest], Search()) is modest
     assert modest.objective == -85
     assert best([partial, costly], Search()) is costly
@@ -31,8 +27,7 @@ def test_ranking():
 
 
 @pytest.mark.parametrize(
-    ("candidate", "stops"),
-    [(trial(10), True), (trial(90, drop=3), True), (trial(65), False), (trial(55), False)],
+    ("candidate", "stops"), [(trial(10), True), (trial(90, drop=3), True), (trial(65), False), (trial(55), False)]
 )
 def test_only_a_hopeless_trial_stops(candidate, stops):
     rivals = [trial(70, 70), trial(60, 50), trial(20, 90)]

@@ -62,14 +62,8 @@ def test_a_file_as_people_save_and_type_it(encoding, parse):
         ("train:\n\tepochs: 2", "line 2.*spaces"),
         ("- a list", "holds no study"),
         ("name: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
-        (
-            f"attacks: {{trigger: badnet, target: {[*range(999)]}, source: {[*range(999)]}}}",
-            "998,001.*limit is 10,000",
-        ),
-        (
-            "a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 10}]\n" for i in range(12)),
-            "aliases",
-        ),
+        (f"attacks: {{trigger: badnet, target: {[*range(999)]}, source: {[*range(999)]}}}", "998,001.*limit is 10,000"),
+        ("a0: &a0 [x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 10}]\n" for i in range(12)), "aliases"),
     ],
     ids=lambda value: value[:30],
 )
@@ -113,13 +107,7 @@ def test_a_victims_id_follows_what_determines_it_and_nothing_else():
         return gather(study).victim_id(study.victims()[0])
 
     assert identity() == identity("name=other", "repair.steps=3", "search.trials=2", "attacks.train={epochs: 3}")
-    changes = [
-        "seeds=1",
-        "train.epochs=4",
-        "dataset.size=12",
-        "model.activation=leaky_relu",
-        "attacks.poison_rate=0.3",
-    ]
+    changes = ["seeds=1", "train.epochs=4", "dataset.size=12", "model.activation=leaky_relu", "attacks.poison_rate=0.3"]
     assert len({identity(), *map(identity, changes)}) == 6
 
 

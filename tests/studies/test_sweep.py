@@ -10,16 +10,7 @@ import torch
 from PIL import Image
 
 from commands import BIN, background, free_port, invoke, listening, run, wait_for
-from folders import (
-    QUICK,
-    assert_records_are_whole,
-    assert_same_figures,
-    client,
-    entries,
-    outcome,
-    results,
-    runs,
-)
+from folders import QUICK, assert_records_are_whole, assert_same_figures, client, entries, outcome, results, runs
 from mmac.data.dataset import Cut
 from mmac.evaluation import Exam
 from mmac.victims import Victim, tensors
@@ -106,10 +97,7 @@ def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(b
 
 def test_mlflow_serves_a_logged_guard(built_in, backdoored, tmp_path):
     row = results(built_in.folder).query("split == 'report' and defense == 'mmdf' and is_winner").iloc[0]
-    port, env = (
-        free_port(),
-        {"MLFLOW_TRACKING_URI": local_uri(built_in.folder), "PATH": f"{BIN}:/usr/bin:/bin"},
-    )
+    port, env = (free_port(), {"MLFLOW_TRACKING_URI": local_uri(built_in.folder), "PATH": f"{BIN}:/usr/bin:/bin"})
     command = ("models", "serve", "-m", f"runs:/{row.run_id}/model", "--env-manager", "local", "--port", port)
     with background(tmp_path / "log", BIN / "mlflow", *command, env=env) as server:
         wait_for(lambda: listening(port) or server.poll() is not None)
@@ -180,19 +168,23 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     ready = {"trigger": "custom", "weights": "ready.pt", "target": attack.target}
     study = {
         "model": {"name": "net.py:build"},
-        "train": {"epochs": 2, "batch_size": 32},
+        "train": {"epochs": 3, "batch_size": 128},
         "attacks": [
             ready | {"pattern": "<b>&_$x^.png", "mask": "mask.png"},
             ready | {"pattern": "=idle.png"},
             {"trigger": "none"},
         ],
         "seeds": [0, 1],
+        "resources": {"cpus_per_trainer": 2},
         "defenses": ["mmac", "mmdf", "neural_cleanse"],
         "baselines": {"neural_cleanse": {"steps": 20, "clean_per_class": 50}},
     }
     (tmp_path / "mine.yaml").write_text(json.dumps(study))
-    output = run(BIN / "mmac", "sweep", "mine.yaml", *QUICK, "--set", "search.trials=2", cwd=tmp_path)
+    launcher = {"OMP_NUM_THREADS": "1"}
+    output = run(BIN / "mmac", "sweep", "mine.yaml", *QUICK, "--set", "search.trials=2", cwd=tmp_path, env=launcher)
     folder = tmp_path / "runs" / "mine"
+    threads = [{job["place"]["threads"] for job in entries(folder, kind).values()} for kind in ("victims", "results")]
+    assert threads == [{2}, {1}], "threads follow the assigned CPUs"
     rows = results(folder)
     assert set(rows.query("attack_failed").attack) == {"=idle"}
     searched = rows.query("split == 'search' and defense == 'mmdf'")
@@ -232,23 +224,17 @@ def test_a_later_format_is_refused(finished):
 
 
 def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(tmp_path):
-    env = {
-        "RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}',
-        "MMAC_CACHE": str(tmp_path / "empty"),
-        "OMP_NUM_THREADS": "1",  # as under the launcher
-        "OMP_WAIT_POLICY": "PASSIVE",  # there are fewer real cores than logical ones
-    }
+    env = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}', "MMAC_CACHE": str(tmp_path / "empty")}
     study = {
         "model": "small_cnn",
-        "train": {"epochs": 12, "batch_size": 32},
+        "train": {"epochs": 25, "batch_size": 32},
         "attacks": {"trigger": ["badnet", "blend", "none"], "poison_rate": 0.1},
         "search": {"trials": 6, "early_stop": False},
-        "resources": {"cpus_per_trainer": 2, "gpus_per_trainer": 1, "gpus_per_trial": 0.5},
+        "resources": {"gpus_per_trainer": 1, "gpus_per_trial": 0.5},
     }
     (tmp_path / "gpus.yaml").write_text(json.dumps(study))
     assert "8 CPUs, 2 GPUs" in run(BIN / "mmac", "sweep", tmp_path / "gpus.yaml", "--out", tmp_path, env=env)
     trained, repaired = (list(entries(tmp_path, kind).values()) for kind in ("victims", "results"))
-    assert [{job["place"]["threads"] for job in jobs} for jobs in (trained, repaired)] == [{2}, {1}]
     assert {job["place"]["gpu"] for job in trained} == {job["place"]["gpu"] for job in repaired} == {"0", "1"}
 
     def beside(job, others):

@@ -29,11 +29,12 @@ def plates(findings: Findings) -> dict[str, Plate]:
 def write_report(findings: Findings) -> dict[str, bytes]:
     """Write report.html and tables/. Returns those files and the figures, for MLflow."""
     found, figures = tables(findings), plates(findings)
+    shareable = findings.study.but(dataset=findings.study.dataset.but(path=None))  # reports get sent around
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     page = environment.get_template("page.html").render(
         name=findings.study.name,
-        plan=[line.split(":", 1) for line in plan(findings.study).splitlines()[1:]],
+        plan=[line.split(":", 1) for line in plan(shareable).splitlines()[1:]],
         outcome=findings.outcome,
         devices=", ".join(findings.rows.device.unique()),
         verdicts=findings.verdicts(),

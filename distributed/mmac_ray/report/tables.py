@@ -12,21 +12,8 @@ from mmac_ray.report.findings import DEFENSE_NAMES, Findings
 
 LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
-    **{
-        "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
-        "^": r"\textasciicircum{}",
-        "[": "{[}",
-        "]": "{]}",
-    },
-    **{
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "±": r"$\pm$",
-        "β": r"$\beta$",
-        "–": "--",
-    },
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "β": r"$\beta$", "–": "--"},
 }
 
 
@@ -122,8 +109,7 @@ def tuning_table(findings: Findings) -> Table:
             *(
                 cell(
                     both[name].query(
-                        "column == @column and defense == @defense",
-                        local_dict={"column": column, "defense": defense},
+                        "column == @column and defense == @defense", local_dict={"column": column, "defense": defense}
                     )[metric]
                 )
                 for metric, name in pairs

@@ -20,19 +20,14 @@ def samples(examples: Examples) -> Plate | None:
     """Clean and triggered images, and their difference."""
     if not (examples := _attacked(examples)):
         return None
-    figure, axes = panels(len(examples), height=2.5)
+    figure, axes = panels(len(examples), columns=3, width=3.8)
     for ax, (name, _, arrays) in zip(axes, examples, strict=True):
         clean, triggered = (np.concatenate(list(arrays[f"samples_{kind}"]), axis=2) / 255 for kind, _ in KINDS)
         difference = np.abs(triggered - clean)
         sheet = np.concatenate([clean, triggered, difference / (difference.max() or 1)], axis=1)
         ax.imshow(sheet.transpose(1, 2, 0).squeeze(), cmap="gray", vmin=0, vmax=1, interpolation="nearest")
         ax.set(title=name, xticks=[])
-        ax.set_yticks(
-            (np.arange(3) + 0.5) * clean.shape[1],
-            ["clean", "triggered", "difference"],
-            rotation=90,
-            va="center",
-        )
+        ax.set_yticks((np.arange(3) + 0.5) * clean.shape[1], ["clean", "triggered", "difference"])
     return plate(figure, "Sample images", "The difference is stretched to full brightness.")
 
 
@@ -96,13 +91,7 @@ def curves(examples: Examples) -> Plate:
     figure, axes = panels(len(examples))
     for ax, (name, record, _) in zip(axes, examples, strict=True):
         steps = np.arange(1, len(record.history["lambda"]) + 1)
-        ax.plot(
-            steps,
-            100 * np.array(record.history["accuracy"]),
-            color=CLEAN,
-            lw=0.8,
-            label="accuracy on the batch",
-        )
+        ax.plot(steps, 100 * np.array(record.history["accuracy"]), color=CLEAN, lw=0.8, label="accuracy on the batch")
         ax.axhline(100 * record.config.pi, color=CLEAN, ls=":", lw=1, label="π")
         ax.axvline(record.summary.step, color=MUTED, ls="--", lw=1, label="bounds returned")
         ax.set(title=name, xlabel="step", ylabel="accuracy (%)")
