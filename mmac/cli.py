@@ -1,6 +1,7 @@
 """The commands that guard a user's own model. Torch is imported only once the options are known to be valid."""
 
 import errno
+import io
 import os
 import re
 import sys
@@ -32,6 +33,8 @@ BATCH = 64  # images decoded at a time
 @contextmanager
 def friendly() -> Iterator[None]:
     """Turn bad input and a failing disk into a message and an exit code."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal can show β, or a user's file names
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         yield
     except BrokenPipeError:  # as under `| head`
@@ -79,7 +82,8 @@ def repair(
         from rich.progress import Progress
 
         import mmac
-        from mmac.data.user import class_indices, read_class_names, read_clean
+        from mmac.data.folder import read_class_names
+        from mmac.data.user import class_indices, read_clean
         from mmac.graph.tracing import Logits, checked_logits
         from mmac.models.build import normalised
         from mmac.models.user import open_exported, open_named
@@ -125,7 +129,6 @@ def predict(
         from mmac.guard import load
 
         guard, problems = load(folder, device=device), [0]
-        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
         {"table": print_table, "csv": print_csv, "json": print_json}[style](_verdicts(guard, images, problems))
         if problems[0]:
             raise typer.Exit(1)

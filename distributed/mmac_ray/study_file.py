@@ -26,7 +26,7 @@ def _parse(text: str, name: object) -> Any:
         where = f"{name}, line {mark.line + 1}" if mark else name
         if isinstance(error, DuplicateKeyError):
             raise MMACError(f"{where}: {problem.partition(' with value')[0]}. Remove one.") from None
-        raise MMACError(f"{where}: {problem}. Check the brackets and quotes, and indent with spaces.") from None
+        raise MMACError(f"{where}: {problem}. Check the brackets and quotes, and use plain spaces.") from None
     budget = iter(range(MAX_VALUES))
 
     def unshared(value: Any, depth: int = 0) -> Any:

@@ -10,6 +10,7 @@ from mmac.data.dataset import Dataset, Split, required_path
 from mmac.data.images import Size, Source, decode_all, is_image, natural, square
 from mmac.data.tree import read_tree
 from mmac.errors import MMACError, suggestion
+from mmac.files import decode_text
 from mmac.specs import DatasetSpec
 
 Labelled = tuple[str, Source, str]  # name, file, class
@@ -19,6 +20,15 @@ def class_order(labels: Iterable[str]) -> list[str]:
     """Numeric order if every name starts with a number; else alphabetical, as torchvision's ImageFolder."""
     names = sorted(set(labels))
     return sorted(names, key=natural) if all(name[:1].isdigit() for name in names) else names
+
+
+def read_class_names(text: str) -> list[str]:
+    """The model's classes in order: from a file with one name a line, or from a comma-separated list."""
+    is_file = len(text) < 250 and Path(text).is_file()
+    if not is_file and "," not in text:
+        raise MMACError(f"There is no file {text}. Give --classes a file with one name a line, or a,b,c.")
+    parts = decode_text(Path(text).read_bytes(), text).splitlines() if is_file else text.split(",")
+    return [name for part in parts if (name := part.strip())]
 
 
 def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndarray:

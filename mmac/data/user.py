@@ -16,7 +16,6 @@ from mmac.data.folder import class_order, indices, labelled_images
 from mmac.data.images import Size, decode, decode_all, is_image
 from mmac.data.tree import read_tree, walk
 from mmac.errors import MMACError, first_line
-from mmac.files import decode_text
 from mmac.inputs import as_images
 from mmac.training import as_float
 
@@ -49,15 +48,6 @@ def read_clean(path: Path, channels: int | None, size: Size | None) -> CleanSet:
         raise MMACError(f"{path} has {found}. Put each image in its class's folder, as in cat/1.png or 3/1.png.")
     images = decode_all(((f"{path}/{name}", source) for name, source, _ in labelled), channels or 3, size)
     return CleanSet(torch.from_numpy(images), [label for _, _, label in labelled], None)
-
-
-def read_class_names(text: str) -> list[str]:
-    """The model's classes in order: from a file with one name a line, or from a comma-separated list."""
-    is_file = len(text) < 250 and Path(text).is_file()
-    if not is_file and "," not in text:
-        raise MMACError(f"There is no file {text}. Give --classes a file with one name a line, or a,b,c.")
-    parts = decode_text(Path(text).read_bytes(), text).splitlines() if is_file else text.split(",")
-    return [name for part in parts if (name := part.strip())]
 
 
 def class_indices(

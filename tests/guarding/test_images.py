@@ -9,8 +9,9 @@ import pytest
 import torch
 from PIL import Image
 
+from mmac.data.folder import read_class_names
 from mmac.data.images import decode
-from mmac.data.user import CleanSet, class_indices, read_class_names, read_clean
+from mmac.data.user import CleanSet, class_indices, read_clean
 from mmac.errors import MMACError
 
 
