@@ -106,7 +106,7 @@ class AttackSpec(Config):
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:
-            words.append(f"β={self.adaptive_beta:.3g}")
+            words.append(f"β={self.adaptive_beta:g}")
         return " ".join(words)
 
 

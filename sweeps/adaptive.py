@@ -5,18 +5,21 @@ from mmac_ray.presets import SCALES
 
 
 def study(scale: str, trials: int, probes: int, min_acc: float, **attack: float) -> mmac_ray.Study:
-    """The study at one scale. `attack` sets how long the attacker fine-tunes."""
+    """The study at one scale. `attack` sets how long the attacker fine-tunes.
+
+    The attacker searches above the paper's grid, up to where β begins to cost the model its accuracy.
+    """
     return mmac_ray.Study(
         name=f"adaptive-{scale}",
         attacks=[{"trigger": "badnet", "adaptive_beta": [0.5, 1, 5, 10], **attack}],
         search={"trials": trials},
-        attacker={"rounds": 1, "trials": probes, "beta": [1, 3000], "min_acc": min_acc},
+        attacker={"rounds": 1, "trials": probes, "beta": [10, 300], "min_acc": min_acc},
         **SCALES[scale],
     )
 
 
 STUDIES = {
-    "small": study("small", trials=6, probes=4, min_acc=75),
+    "small": study("small", trials=6, probes=3, min_acc=75),
     "paper": study(
         "paper", trials=24, probes=12, min_acc=80, adaptive_rounds=10, adaptive_steps=1500, adaptive_lr=0.0003
     ),

@@ -156,7 +156,8 @@ def test_two_hosts_share_a_study_and_it_survives_losing_one(tmp_path):
     )
     Path("/tmp/ray").mkdir(exist_ok=True)
     run("ip", "link", "add", "mmac0", "type", "veth", "peer", "name", "mmac1")
-    run("sh", "-c", f"ip addr add {head}/24 dev mmac0 && ip link set mmac0 up")
+    # The link goes when the second host does, so the head's own address is kept off it.
+    run("sh", "-c", f"ip addr add {head}/32 dev lo && ip link set mmac0 up && ip route add {worker} dev mmac0")
     start = ("start", "--head", "--node-ip-address", head, "--num-cpus", 1, "--include-dashboard=false", "--block")
     unshare = ("unshare", "--net", "--pid", "--uts", "--fork", "--mount-proc", "--kill-child", "sh", "-c", boot)
     folder, logs = tmp_path / "study", [tmp_path / f"{name}.log" for name in ("head", "worker", "driver")]
