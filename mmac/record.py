@@ -22,6 +22,7 @@ class Summary(Config):
     accuracy_kept: float  # the share of the rightly classified images that stay so; π applies to it
     pi_satisfied: bool
     step: int  # of the iterate that was returned
+    widened: float = 1  # the factor on its bounds; above 1 only if no iterate satisfied π as it stood
     threshold: float
     false_positive_rate: float  # expected, from 0 to 1
     theta_held: bool

@@ -26,6 +26,7 @@ from mmac.training import as_float
 Progress = Callable[[int, int], None]
 
 SNAPSHOTS = 10  # iterates kept, to fall back on if the last one misses π
+WIDENINGS = (1.25, 1.5, 2, 3, 5)  # of the last iterate, if they all do: few images give bounds too tight for others
 
 
 def repair(
@@ -128,16 +129,17 @@ def fit(suspect: Suspect, config: RepairConfig, progress: Progress | None = None
     """Learn bounds, take the latest that satisfy π on the whole clean set, and calibrate MMDF on them."""
     iterates, history = learn_bounds(suspect, config, progress)
     network, correct = suspect.network, suspect.correct()
-    best: tuple[float, int, Tensor] | None = None
-    for step in reversed(iterates):
-        bounded = network.logits(suspect.images, Clip(unpack(network.sites, iterates[step])))
+    candidates = [(step, 1.0) for step in reversed(iterates)] + [(config.steps, factor) for factor in WIDENINGS]
+    best: tuple[float, int, float, Tensor] | None = None
+    for step, factor in candidates:
+        bounded = network.logits(suspect.images, Clip(unpack(network.sites, iterates[step] * factor)))
         kept = int((bounded.argmax(1) == suspect.labels)[correct].sum()) / int(correct.sum())
         if best is None or kept > best[0]:
-            best = (kept, step, bounded)
+            best = (kept, step, factor, bounded)
         if kept >= config.pi:
             break
     assert best is not None
-    kept, step, bounded = best
+    kept, step, factor, bounded = best
 
     original = suspect.clean_logits(network)
     fitting, calibration = suspect.split(config)
@@ -155,6 +157,7 @@ def fit(suspect: Suspect, config: RepairConfig, progress: Progress | None = None
         accuracy_kept=kept,
         pi_satisfied=kept >= config.pi,
         step=step,
+        widened=factor,
         threshold=float(detector.threshold),
         false_positive_rate=rate,
         theta_held=detector.rate <= config.theta,
@@ -167,7 +170,7 @@ def fit(suspect: Suspect, config: RepairConfig, progress: Progress | None = None
         sites=[site.name for site in network.sites],
         fingerprint=suspect.fingerprint,
     )
-    return Guard(network, unpack(network.sites, iterates[step]), detector, record)
+    return Guard(network, unpack(network.sites, iterates[step] * factor), detector, record)
 
 
 def _percent(hits: Tensor) -> float:

@@ -94,6 +94,13 @@ def test_a_runaway_lambda_falls_back_to_bounds_that_satisfy_pi(backdoored, suspe
     assert right.float().mean() >= config.pi
 
 
+def test_bounds_that_are_all_too_tight_are_widened_until_they_satisfy_pi(suspect):
+    guard = fit(suspect, mmac.RepairConfig(steps=1, init="constant", init_value=0.15, pi=0.97))
+    assert guard.summary.widened > 1
+    assert guard.summary.pi_satisfied
+    assert uppers(guard).min() > 0.15
+
+
 def test_a_repair_that_never_satisfies_pi_says_so(backdoored):
     config = mmac.RepairConfig(steps=2, init="constant", init_value=1e-4, pi=1)
     with pytest.warns(mmac.MMACWarning, match="No bounds satisfied π"):

@@ -102,7 +102,8 @@ class Findings:
         asr = asr[acc[asr.index] >= floor]
         if asr.empty:
             return [f"No β kept the undefended ACC at {floor:g}%."]
-        worst = asr.idxmax()
+        bounded = rows[rows.defense == "mmac"].groupby("beta").asr.mean().reindex(asr.index, fill_value=0)
+        worst = (asr + bounded / 1000).idxmax()  # as in the attacker's search, MMAC's ASR breaks ties
         return [
             f"Worst β found: {worst:g}, with ASR {asr[worst]:.1f}% under {DEFENSE_NAMES[defense]} and an "
             f"undefended ACC of {acc[worst]:.1f}% (floor {floor:g}%)."
