@@ -85,7 +85,9 @@ def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On lo
         from mmac_ray.tracking import local_uri, relocate
 
         relocate(folder)
-        print(f"The MLflow UI is starting at http://127.0.0.1:{port}. Ctrl-C ends it.", flush=True)
+        # MLflow's own front page is for language models. A study's database has one experiment.
+        page = f"http://127.0.0.1:{port}/#/experiments/1/runs?workflowType=machine_learning"
+        print(f"The MLflow UI is starting. Ctrl-C ends it. The study's runs are at\n{page}", flush=True)
         options = ["--backend-store-uri", local_uri(folder), "--host", "127.0.0.1", "--port", str(port)]
         command = [sys.executable, "-m", "mlflow", "server", *options, "--workers", "1", "--no-serve-artifacts"]
         os.execve(sys.executable, command, {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})

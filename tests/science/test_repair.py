@@ -95,10 +95,10 @@ def test_a_runaway_lambda_falls_back_to_bounds_that_satisfy_pi(backdoored, suspe
 
 
 def test_bounds_that_are_all_too_tight_are_widened_until_they_satisfy_pi(suspect):
-    guard = fit(suspect, mmac.RepairConfig(steps=1, init="constant", init_value=0.15, pi=0.97))
+    guard = fit(suspect, mmac.RepairConfig(steps=1, init="constant", init_value=1, pi=0.97))
     assert guard.summary.widened > 1
     assert guard.summary.pi_satisfied
-    assert uppers(guard).min() > 0.15
+    assert uppers(guard).min() > 1
 
 
 def test_a_repair_that_never_satisfies_pi_says_so(backdoored):

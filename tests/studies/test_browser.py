@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -17,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs c
 
 @pytest.fixture
 def page(request):
-    expect.set_options(timeout=60_000)
+    expect.set_options(timeout=40_000)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
         page = browser.new_page(viewport={"width": 1400, "height": 900})
@@ -55,13 +56,13 @@ def test_the_mlflow_ui_of_a_moved_folder(finished, page, tmp_path):
         (study,), trials = runs(mlflow, "study"), runs(mlflow, "trial")
         experiment = f"{root}/experiments/{study.info.experiment_id}"
 
-        page.goto(f"{experiment}/runs")
+        page.goto(re.search(r"http\S+/runs\S+", (tmp_path / "log").read_text())[0])
         expect(page.get_by_text("study · digits")).to_be_visible()
         picture(page, "runs")
 
         guard = results(finished).query("split == 'report' and is_winner").run_id.iloc[0]
-        page.goto(f"{experiment}/runs/{guard}/artifacts/model")
-        expect(page.get_by_text("MLflow Model", exact=True)).to_be_visible()
+        page.goto(f"{experiment}/runs/{guard}/artifacts/model/MLmodel")
+        expect(page.get_by_text("mmac_ray.pyfunc")).to_be_visible()
         picture(page, "model")
 
         page.goto(f"{experiment}/runs/{trials[0].info.run_id}/artifacts/badnet_seed_0/bounds.csv")

@@ -58,7 +58,9 @@ def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tm
             wait_for(lambda wanted=wanted: len(repairs(folder)) >= wanted)
             family = driver.children(recursive=True)
             # After SIGKILL, Ray's small agents take a minute or two to notice. Its workers must go at once.
-            working = [p for p in family if stop != signal.SIGKILL or p.name().startswith(("ray", "gcs"))]
+            core = ("raylet", "gcs_server", "ray::Actor")
+            working = [p for p in family if stop != signal.SIGKILL or p.name().startswith(core)]
+            assert len(working) >= len(core)
             driver.send_signal(stop)
             code = driver.wait(120)
             wait_for(lambda working=working: not any(map(alive, working)), 60)
