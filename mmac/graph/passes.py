@@ -59,7 +59,7 @@ def cast_weights(module: fx.GraphModule, dtype: torch.dtype) -> None:
 
     The last layer stays in float32: bfloat16 would round a logit of 16 to the nearest eighth.
     """
-    last = module.graph.output_node().args[0]
+    last = module.graph.output_node().all_input_nodes[0]
     for node in list(module.graph.nodes):
         if node is last and operator(node) == "linear":
             node.target = _exact_linear
