@@ -76,5 +76,14 @@ def test_the_mlflow_ui_of_a_moved_folder(finished, page, tmp_path):
         page.goto(f'{root}/compare-runs?runs={chosen}&experiments=["{study.info.experiment_id}"]')
         axes = page.locator(".parcoords .axis-title")
         expect(axes.first).to_be_visible()
+        for box, name in ((0, "maxima_per_class"), (0, "pi"), (1, "objective")):
+            field = page.locator("input[role=combobox]").nth(box)
+            field.click(force=True)
+            field.fill(name)
+            page.get_by_title(name, exact=True).last.click()
+            page.keyboard.press("Escape")
+        for name in ("alpha", "pi", "maxima_per_class", "lambda_init", "objective"):
+            expect(axes.get_by_text(name, exact=True)).to_be_visible()
+        page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant
+        page.wait_for_timeout(1000)
         picture(page, "parallel")
-        assert {"alpha", "pi", "maxima_per_class", "lambda_init"} <= set(axes.all_text_contents())
