@@ -80,7 +80,7 @@ def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tm
 @pytest.mark.slow
 def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path):
     moments, folder, log = random.Random(0), tmp_path / "study", tmp_path / "log"
-    study = ["--set", "search.trials=24", "--set", "train.epochs=60"]
+    study = ["--set", "search.trials=24", "--set", "search.early_stop=false", "--set", "train.epochs=40"]
     started = time.monotonic()
     run(*SWEEP, tmp_path / "unbroken", *study, env={"MMAC_CACHE": str(tmp_path / "one")})
     length, stored = time.monotonic() - started, {"victims": {}, "results": {}, "plans": {}}
@@ -89,7 +89,7 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
         with background(log, *SWEEP, folder, *study, env=env) as driver:
             deadline, enough = (
                 time.monotonic() + moments.uniform(0.1, 0.6) * length,
-                len(stored["results"]) + moments.randint(2, 8),
+                len(stored["results"]) + moments.randint(1, 4),
             )
             wait_for(lambda d=deadline, n=enough: time.monotonic() > d or len(entries(folder, "results")) >= n)
             time.sleep(moments.uniform(0, 0.5))
