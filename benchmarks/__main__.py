@@ -14,10 +14,6 @@ PARTS = {
     "startup": "benchmarks.startup:run",
     "repair": "benchmarks.repair:run",
     "predict": "benchmarks.predict:run",
-    "sweep": "benchmarks.sweep:run",
-    "scaling": "benchmarks.scaling:run",
-    "quality": "benchmarks.quality:repairs",
-    "training": "benchmarks.quality:training",
 }
 
 
