@@ -68,7 +68,7 @@ class AttackSpec(Config):
     adaptive_beta: float | None = Field(None, ge=0)
     adaptive_rounds: int = Field(3, ge=1)
     adaptive_steps: int = Field(150, ge=1)
-    adaptive_lr: float = Field(0.001, gt=0)
+    adaptive_lr: float = Field(0.004, gt=0)
     train: dict[str, Any] = Field({}, description="overrides of the study's training, for this attack")
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
     pattern: Path | None = None
