@@ -19,7 +19,7 @@ def study(scale: str, trials: int, probes: int, min_acc: float, **attack: float)
 
 
 STUDIES = {
-    "small": study("small", trials=6, probes=3, min_acc=75, adaptive_lr=0.001),
+    "small": study("small", trials=6, probes=3, min_acc=75),
     "paper": study(
         "paper", trials=24, probes=12, min_acc=80, adaptive_rounds=10, adaptive_steps=1500, adaptive_lr=0.0003
     ),
