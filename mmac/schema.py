@@ -87,3 +87,12 @@ def content_id(*parts: Any) -> str:
     """Hash configurations and plain values to a short, stable name."""
     text = json.dumps(parts, sort_keys=True, default=lambda config: config.model_dump(mode="json"))
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested options under dotted keys."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict):
+        return {prefix[:-1]: value}
+    return {k: v for key, item in value.items() for k, v in flatten(item, f"{prefix}{key}.").items()}

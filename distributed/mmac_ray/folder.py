@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from mmac.errors import MMACError
 from mmac.files import write_atomically
+from mmac.schema import flatten
 from mmac_ray.store import check_format
 from mmac_ray.study import Study
 
@@ -81,12 +82,3 @@ def check_resumable(folder: Path, study: Study, inputs: dict[str, str]) -> str:
             "Only the resources, the data's path and a higher search.trials may differ."
         )
     return stored["id"]
-
-
-def flatten(value: Any, prefix: str = "") -> dict[str, Any]:
-    """Nested options under dotted keys."""
-    if isinstance(value, list) and value and isinstance(value[0], dict):
-        value = dict(enumerate(value))
-    if not isinstance(value, dict):
-        return {prefix[:-1]: value}
-    return {k: v for key, item in value.items() for k, v in flatten(item, f"{prefix}{key}.").items()}

@@ -20,6 +20,8 @@ from mmac_ray.study import Study
 VICTIM_REVISION = 1
 RESULT_REVISION = 1
 
+LOADED_VICTIMS = 4  # that a worker keeps in memory, and that the driver counts on it to have
+
 
 @dataclass
 class Materials:

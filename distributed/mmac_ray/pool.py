@@ -20,7 +20,7 @@ from ray.exceptions import RayError
 
 from mmac.errors import MMACError, first_line
 from mmac_ray import cluster
-from mmac_ray.materials import Materials
+from mmac_ray.materials import LOADED_VICTIMS, Materials
 
 T = TypeVar("T")
 ROLES = {"trainer": "mmac_ray.trainers:Trainer", "trial": "mmac_ray.repairers:Repairer"}
@@ -57,7 +57,7 @@ class Seat:
     started: bool = False
     busy: bool = False
     idle_since: float = 0.0
-    victims: deque[str] = field(default_factory=lambda: deque(maxlen=4))  # that it has loaded
+    victims: deque[str] = field(default_factory=lambda: deque(maxlen=LOADED_VICTIMS))
 
 
 @dataclass(eq=False)
@@ -150,8 +150,9 @@ class Pool:
                     request = min(waiting, key=lambda r: (r.victim not in seat.victims, r.priority))
                     waiting.remove(request)
                     seat.busy = True
-                    if request.victim not in seat.victims:
-                        seat.victims.append(request.victim)
+                    if request.victim in seat.victims:
+                        seat.victims.remove(request.victim)
+                    seat.victims.append(request.victim)
                     request.granted.set_result(seat)
             room = self.capacity[role]
             if self.resources.max_workers:

@@ -11,8 +11,7 @@ import pandas as pd
 import safetensors.numpy
 
 from mmac.record import BOUNDS, MODEL, RECORD, Record
-from mmac.schema import content_id
-from mmac_ray.folder import flatten
+from mmac.schema import content_id, flatten
 from mmac_ray.jobs import Result, Target
 from mmac_ray.materials import Materials
 from mmac_ray.store import WEIGHTS, Store

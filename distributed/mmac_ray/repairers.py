@@ -25,11 +25,9 @@ from mmac.repair import fit
 from mmac.specs import VictimSpec
 from mmac.suspect import Suspect
 from mmac.victims import Victim, tensors
-from mmac_ray.materials import Materials
+from mmac_ray.materials import LOADED_VICTIMS, Materials
 from mmac_ray.store import EVIDENCE, WEIGHTS, Entry
 from mmac_ray.worker import Worker
-
-LOADED_VICTIMS = 4
 
 
 @dataclass

@@ -11,6 +11,7 @@ from mmac_ray.jobs import Jobs, Result, Target
 from mmac_ray.records import Recorder
 from mmac_ray.searcher import Observation, suggest
 from mmac_ray.store import Entry
+from mmac_ray.study import Attacker
 from mmac_ray.trials import Trial, hopeless, score
 
 T = TypeVar("T")
@@ -41,10 +42,10 @@ class Probe:
 
     @property
     def strength(self) -> float | None:
-        """ASR under MMDF, with that under MMAC to break ties."""
+        """What the attacker maximises; None unless the attack is eligible."""
         if self.repaired is None or self.repaired.error or not self.eligible:
             return None
-        return self.repaired.metric("mmdf", "asr") + self.repaired.metric("mmac", "asr") / 1000
+        return Attacker.strength(self.repaired.metric("mmdf", "asr"), self.repaired.metric("mmac", "asr"))
 
 
 async def in_window(

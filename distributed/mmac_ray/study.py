@@ -71,6 +71,11 @@ class Attacker(Config):
     beta: tuple[Annotated[float, Field(gt=0)], float] = (0.1, 100.0)
     min_acc: float = Field(70, ge=0, le=100, description="an attack that leaves less ACC would be noticed")
 
+    @staticmethod
+    def strength(mmdf_asr: float, mmac_asr: float) -> float:
+        """What the attacker maximises: ASR under MMDF, with that under MMAC to break ties."""
+        return mmdf_asr + mmac_asr / 1000
+
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         if self.beta[0] >= self.beta[1]:
@@ -104,7 +109,7 @@ class Resources(Config):
 
 
 class Study(Config):
-    """A grid of victims, the defenses to score on it, and a search.."""
+    """A grid of victims, the defenses to score on it, and a search."""
 
     name: Annotated[str, StringConstraints(pattern=r"^[^/\\\x00-\x1f]+$", max_length=100)] = "study"
     dataset: DatasetSpec = DatasetSpec()

@@ -40,6 +40,13 @@ def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndar
         raise MMACError(f"{where} has the unknown class {error}. {suggestion(error.args[0], names)}") from None
 
 
+def image_tree(path: Path) -> tuple[dict[str, Source], int]:
+    """The images under a path, and the depth of their folders: 1 inside an archive's own top folder, else 0."""
+    tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
+    wrapped = len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree)
+    return tree, int(wrapped)
+
+
 def labelled_images(tree: dict[str, Source], depth: int = 0) -> list[Labelled]:
     """The images of a tree, with the folder at `depth` as their class."""
     return [
@@ -62,16 +69,14 @@ def load(spec: DatasetSpec) -> Dataset:
     path = required_path(spec)
     if parquet_files(path):
         return load_parquet(path, square(spec.size))
-    tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
-    if len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree):
-        tree = {name.partition("/")[2]: source for name, source in tree.items()}  # an archive's own folder
+    tree, top = image_tree(path)
 
     def under(*folders: str) -> list[Labelled]:
-        return [file for file in labelled_images(tree, 1) if file[0].split("/")[0].lower() in folders]
+        return [file for file in labelled_images(tree, top + 1) if file[0].split("/")[top].lower() in folders]
 
     train, test = under("train"), under("test") or under("val", "valid", "validation")
     if not test:
-        files = train or labelled_images(tree)
+        files = train or labelled_images(tree, top)
         train, test = [file for i, file in enumerate(files) if i % 4], files[::4]
     if not train:
         raise MMACError(f"{path} has no images in class folders. Lay it out as train/CLASS/ and test/CLASS/.")

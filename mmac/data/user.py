@@ -12,9 +12,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mmac.data import parquet
-from mmac.data.folder import class_order, indices, labelled_images
+from mmac.data.folder import class_order, image_tree, indices, labelled_images
 from mmac.data.images import Size, decode, decode_all, is_image
-from mmac.data.tree import read_tree, walk
+from mmac.data.tree import walk
 from mmac.errors import MMACError, first_line
 from mmac.inputs import as_images
 from mmac.training import as_float
@@ -40,9 +40,8 @@ def read_clean(path: Path, channels: int | None, size: Size | None) -> CleanSet:
         return CleanSet(_npz_images(path, channels, size), np.atleast_1d(labels.squeeze()).tolist(), None)
     if files := parquet.parquet_files(path):
         return CleanSet(torch.from_numpy(parquet.read_images(files, channels or 3, size)), *parquet.read_labels(files))
-    tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
-    wrapped = len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree)
-    labelled = labelled_images(tree, depth=int(wrapped))
+    tree, top = image_tree(path)
+    labelled = labelled_images(tree, top)
     if not labelled or len(labelled) < len(tree):
         found = f"{len(tree) - len(labelled)} images outside any class folder" if tree else "no images"
         raise MMACError(f"{path} has {found}. Put each image in its class's folder, as in cat/1.png or 3/1.png.")

@@ -11,7 +11,7 @@ from mmac.errors import MMACError, first_line
 from mmac.record import RECORD, Record
 from mmac_ray.folder import OUTCOME, RESULTS, STUDY, read_versioned
 from mmac_ray.store import EVIDENCE, Store
-from mmac_ray.study import Study
+from mmac_ray.study import Attacker, Study
 
 DEFENSE_NAMES = {
     "none": "Undefended",
@@ -103,7 +103,7 @@ class Findings:
         if asr.empty:
             return [f"No β kept the undefended ACC at {floor:g}%."]
         bounded = rows[rows.defense == "mmac"].groupby("beta").asr.mean().reindex(asr.index, fill_value=0)
-        worst = (asr + bounded / 1000).idxmax()  # as in the attacker's search, MMAC's ASR breaks ties
+        worst = asr.combine(bounded, Attacker.strength).idxmax()
         return [
             f"Worst β found: {worst:g}, with ASR {asr[worst]:.1f}% under {DEFENSE_NAMES[defense]} and an "
             f"undefended ACC of {acc[worst]:.1f}% (floor {floor:g}%)."
