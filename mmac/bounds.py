@@ -48,6 +48,14 @@ class Clip:
         return _Clip.apply(x, bounds.upper, bounds.lower, site)
 
 
+def _bits(x: Tensor) -> Tensor:
+    """bfloat16 read as int16, on which a CPU works directly and not by way of float32.
+
+    Negative floats are then negative, and the rest keep their order.
+    """
+    return x.view(torch.int16) if x.dtype == torch.bfloat16 else x
+
+
 class _Clip(torch.autograd.Function):
     """ReLU and bounds in one step. It saves one tensor, and its backward pass builds no masks."""
 
@@ -62,22 +70,22 @@ class _Clip(torch.autograd.Function):
         if not site.owes_relu:
             return torch.clamp(x, low, high)
         y = torch.empty_like(x) if any(ctx.needs_input_grad) else x
-        # Read as integers, negative floats are negative and the rest keep their order. A CPU clamps
-        # int16 directly, but converts bfloat16 to float32 and back.
-        bits = torch.int16 if x.dtype == torch.bfloat16 else x.dtype
-        torch.clamp(x.view(bits), torch.zeros_like(high, dtype=bits), high.view(bits), out=y.view(bits))
+        torch.clamp(_bits(x), torch.zeros_like(_bits(high)), _bits(high), out=_bits(y))
         return y
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, Tensor | None, None]:
         x, high, low = ctx.saved_tensors
         site = ctx.site
-        above = _where_positive(grad, x - high, 0)
         below = None if low is None else _where_positive(grad, low - x, 0)
-        inside = None
-        if ctx.needs_input_grad[0]:
-            inside = _where_positive(grad, x, 0).sub_(above) if site.owes_relu else grad - above
-            inside = inside if below is None else inside.sub_(below)
+        if site.owes_relu:
+            passed = _where_positive(_bits(grad), _bits(x), 0)
+            # The difference can overflow only where x is negative, and nothing has passed there.
+            clipped = _where_positive(passed, _bits(x) - _bits(high), 0)
+            inside, above = passed.sub_(clipped).view(x.dtype), clipped.view(x.dtype)
+        else:
+            above = _where_positive(grad, x - high, 0)
+            inside = grad - above if below is None else (grad - above).sub_(below)
 
         def total(part: Tensor | None, wanted: bool) -> Tensor | None:
             if part is None or not wanted:
