@@ -8,6 +8,7 @@ from torch import Tensor
 from mmac.config import RepairConfig
 from mmac.graph.network import Hook, Network
 from mmac.graph.sites import Site
+from mmac.hardware import upload
 from mmac.seeding import stream
 from mmac.training import as_float
 
@@ -73,9 +74,9 @@ class Rounds:
         config, device = self.config, self.network.device
         classes = self.classes(number).repeat(self._depth(number))
         generator = stream("maxima", config.seed, number, block)
-        noise = torch.rand(len(classes), *self.network.shape, generator=generator).to(device)
-        near = (torch.rand(len(classes), 1, 1, 1, generator=generator) < config.near_share).to(device)
-        drawn = as_float(clean[torch.randint(len(clean), classes.shape, generator=generator)])
+        noise = upload(torch.rand(len(classes), *self.network.shape, generator=generator), device)
+        near = upload(torch.rand(len(classes), 1, 1, 1, generator=generator) < config.near_share, device)
+        drawn = as_float(clean[upload(torch.randint(len(clean), classes.shape, generator=generator), device)])
         return Start(drawn.where(near, noise), classes, torch.where(near, config.near_lr, config.maxima_lr))
 
     def _depth(self, number: int) -> int:

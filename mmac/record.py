@@ -58,6 +58,11 @@ class Record(Config):
                 f"{summary.accuracy_kept:.1%} of the correct clean predictions. Lower lambda_init or pi, "
                 "or raise init_quantile."
             )
+        elif summary.step == 0:
+            found.append(
+                f"No learned bounds satisfied π = {config.pi:g}, so the starting bounds are returned. They are a "
+                "much weaker defense. Lower lambda_init or pi."
+            )
         if not summary.theta_held:
             needed = math.ceil((math.ceil(1 / config.theta) - 1) / config.calibration_share)
             found.append(

@@ -28,6 +28,7 @@ class Suspect:
         self.images, self.labels = images.to(network.device), labels.to(network.device)
         self.shared: dict[str, Tensor] = {}
         self._reduced: Network | None = None
+        self._split: tuple[object, Tensor, Tensor] | None = None
 
     def once(self, key: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
         """Compute a tensor that `key` determines, unless it is known."""
@@ -54,13 +55,18 @@ class Suspect:
 
     def split(self, config: RepairConfig) -> tuple[Tensor, Tensor]:
         """Indices of the images that fit the bounds, and of those that calibrate the threshold."""
+        seed, held = key = self._split_key(config)
+        if self._split is None or self._split[0] != key:  # kept, since selecting by a mask waits for a GPU
+            order = torch.randperm(len(self.images), generator=stream("calibration", seed)).to(self.network.device)
+            fitting = order[held:]
+            self._split = key, fitting[self.correct()[fitting]], order[:held] if held else order
+        return self._split[1:]
+
+    def _split_key(self, config: RepairConfig) -> tuple[int, int]:
+        """All that determines the split: the seed, and how many images are kept from the fit."""
         count = len(self.images)
-        order = torch.randperm(count, generator=stream("calibration", config.seed)).to(self.network.device)
-        held = 0
-        if config.threshold == "conformal":
-            held = min(max(round(config.calibration_share * count), 1), count - 1)
-        fitting = order[held:]
-        return fitting[self.correct()[fitting]], order[:held] if held else order
+        held = min(max(round(config.calibration_share * count), 1), count - 1)
+        return config.seed, held if config.threshold == "conformal" else 0
 
     def start(self, config: RepairConfig) -> Tensor:
         """The bounds that a repair starts from, packed."""
@@ -77,16 +83,15 @@ class Suspect:
             # A channel that clean images leave silent starts all but shut.
             return packed.clamp(min=1e-3 * packed.abs().mean())
 
-        return self.once(("start", network.reduced, config.init_quantile, sample.tolist()), quantiles)
+        return self.once(("start", network.reduced, config.init_quantile, self._split_key(config)), quantiles)
 
     def maxima(self, rounds: Rounds, number: int, clip: Clip) -> tuple[Tensor, Tensor]:
         """J_c margin maxima for each class of a round, and their classes."""
         config, network = rounds.config, rounds.network
         on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
         recipe = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent, rounds.turns)
-        fitting, _ = self.split(config)
-        clean = self.images[fitting]
-        source = config.near_share and (config.near_share, config.near_lr, fitting.tolist())
+        clean = self.images[self.split(config)[0]]
+        source = config.near_share and (config.near_share, config.near_lr, self._split_key(config))
 
         def block(index: int) -> Tensor:
             if on_bounded:

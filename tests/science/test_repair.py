@@ -2,12 +2,13 @@ import copy
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 import mmac
 from mmac.bounds import Clip
 from mmac.graph.network import Network
 from mmac.maxima import Rounds, ascend, margin
-from mmac.repair import fit, objective
+from mmac.repair import fit, learn_bounds, objective
 from mmac.schedules import SCHEDULES
 from mmac.suspect import Suspect
 
@@ -92,6 +93,33 @@ def test_a_runaway_lambda_falls_back_to_bounds_that_satisfy_pi(backdoored, suspe
     assert guard.summary.step < config.steps
     assert guard.summary.pi_satisfied
     assert right.float().mean() >= config.pi
+
+
+def test_a_repair_that_falls_back_to_its_starting_bounds_says_so(backdoored):
+    config = mmac.RepairConfig(steps=3, lr=5, lambda_init=1e4, margin_floor=None, near_share=0, init_quantile=1)
+    with pytest.warns(mmac.MMACWarning, match="the starting bounds are returned"):
+        guard = mmac.repair(backdoored.model, backdoored.images, backdoored.labels, config)
+    assert guard.summary.step == 0
+
+
+def test_no_step_reads_a_value_back_from_the_device(suspect):
+    reads = []
+
+    class Reads(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = function.__name__
+            masked = name == "__getitem__" and getattr(args[1], "dtype", None) == torch.bool
+            if masked or name in ("item", "tolist", "cpu", "numpy", "nonzero", "__bool__", "__int__", "__float__"):
+                reads.append(name)
+            return function(*args, **(kwargs or {}))
+
+    counts = []
+    # SGD, because Adam reads its step counter, which stays on the host and can't be told apart on a CPU.
+    config = mmac.RepairConfig(steps=7, maxima_every=3, maxima_on="both", optimizer="sgd")
+    with Reads():
+        learn_bounds(suspect, config, lambda done, total: counts.append(len(reads)))
+    assert counts == counts[:1] * 7
+    assert len(reads) > counts[-1], "the curves are read at the end"
 
 
 def test_bounds_that_are_all_too_tight_are_widened_until_they_satisfy_pi(suspect):
