@@ -129,6 +129,7 @@ class Jobs:
         self.progress.training(target.name, None)
         if "error" not in entry.meta:
             self.progress.did("trained")
+            self.progress.say(f"trained {target.name} in {entry.meta['seconds']:.0f} s")
             with suppress(OSError):  # the shared cache only saves other studies time
                 self.cache.put("victims", target.id, entry)
         return entry
