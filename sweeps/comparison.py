@@ -6,12 +6,17 @@ from mmac_ray.study import DEFENSES
 
 # The two attacks that are learned batch by batch need a fourth epoch of the short training.
 LONGER = {"small": {"train": {"epochs": 4}}}
-# WaNet needs a heavier λ and a lower threshold than the default's; the search weighs that against ACC.
+# The first trial is the default. The others try the paper's own loss and threshold, with maxima very near
+# the clean images: the region that stops WaNet, found on the search split of seeds 0 and 1.
 SPACE = {
-    "lambda_init": {"log_uniform": [0.1, 0.6]},
-    "near_lr": {"log_uniform": [0.001, 0.003]},
-    "theta": {"uniform": [0.005, 0.025]},
-    "flag_disagreement": [False, True],
+    "lambda_init": {"log_uniform": [0.12, 0.3]},
+    "theta": {"log_uniform": [0.0005, 0.003]},
+    "lambda_schedule": ["constant"],
+    "pi": [0.9],
+    "margin_floor": [None],
+    "near_share": [1.0],
+    "near_lr": [0.001],
+    "threshold": ["gaussian"],
 }
 
 STUDIES = {
