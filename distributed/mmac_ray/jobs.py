@@ -15,12 +15,10 @@ from mmac.files import cache_folder
 from mmac.schema import content_id
 from mmac.specs import VictimSpec
 from mmac_ray.materials import RESULT_REVISION, Materials
-from mmac_ray.pool import Pool, WorkerLostError
+from mmac_ray.pool import BACKGROUND, URGENT, Pool, WorkerLostError
 from mmac_ray.progress import Progress
 from mmac_ray.store import WEIGHTS, Entry, Store
 
-# Finishing what the search waits for comes first; baselines and final evaluations fill the gaps.
-URGENT, BACKGROUND = -1.0, float("inf")
 MAX_SHARED = 256  # pieces of shared work kept for a victim; a search over seeds would otherwise add for ever
 
 
@@ -77,7 +75,8 @@ class Jobs:
 
     async def undefended(self, target: Target, split: str) -> Result:
         """The victim's own figures."""
-        return await self._result("undefended", target, split, URGENT, lambda: {"split": split})
+        priority = URGENT if split == "search" else BACKGROUND
+        return await self._result("undefended", target, split, priority, lambda: {"split": split})
 
     async def repair(self, target: Target, config: RepairConfig, priority: float) -> Result:
         """A repair, scored on the search split."""

@@ -26,6 +26,8 @@ T = TypeVar("T")
 ROLES = {"trainer": "mmac_ray.trainers:Trainer", "trial": "mmac_ray.repairers:Repairer"}
 TICK = 0.5  # seconds between looks at the cluster, and that an idle actor may wait for its next job
 FAILED_STARTS = 5
+# Finishing what the search waits for comes first; baselines and final evaluations fill the gaps.
+URGENT, BACKGROUND = -1.0, float("inf")
 
 
 class WorkerLostError(Exception):
@@ -67,6 +69,10 @@ class Request:
     victim: str
     priority: float
     granted: asyncio.Future[Seat]
+
+    def rank(self, seat: Seat) -> tuple[bool, bool, float]:
+        """Background jobs come last. Before priority comes whether the actor has the victim loaded."""
+        return self.priority == BACKGROUND, self.victim not in seat.victims, self.priority
 
 
 class Pool:
@@ -147,7 +153,7 @@ class Pool:
             waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
             for seat in seats:
                 if waiting and seat.started and not seat.busy:
-                    request = min(waiting, key=lambda r: (r.victim not in seat.victims, r.priority))
+                    request = min(waiting, key=lambda r: r.rank(seat))
                     waiting.remove(request)
                     seat.busy = True
                     if request.victim in seat.victims:
