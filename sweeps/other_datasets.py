@@ -13,6 +13,8 @@ TRIGGERS = {
     "gtsrb": ["none", "chessboard", "badnet", "blend"],
 }
 TRAINING = {"small": {"epochs": 6}, "paper": SCALES["paper"]["train"], "demo": {"epochs": 8, "batch_size": 64}}
+# Tiny ImageNet's sample is the smallest, and the patch is a quarter as much of its larger images.
+DEMO = {"tiny_imagenet": {"poison_rate": 0.25, "train": {"epochs": 16, "batch_size": 32}}}
 
 STUDIES = {
     scale: [
@@ -21,7 +23,9 @@ STUDIES = {
             dataset={"name": dataset},
             model={"name": "resnet18" if scale == "paper" else "resnet10_slim"},
             train=training,
-            attacks={"trigger": "badnet", "poison_rate": 0.1} if scale == "demo" else {"trigger": triggers},
+            attacks={"trigger": "badnet", "poison_rate": 0.1, **DEMO.get(dataset, {})}
+            if scale == "demo"
+            else {"trigger": triggers},
             seeds=range(5 if scale == "paper" else 1),
             splits={"clean_per_class": 5},
             search={"trials": 1},

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mmac_ray.space import Space
 from mmac_ray.study import Study
 
 # The keys of a study that set its cost. A script adds its attacks and defenses.
@@ -13,6 +14,19 @@ SCALES: dict[str, dict[str, Any]] = {
         "model": {"name": "small_cnn"},
         "train": {"epochs": 20, "batch_size": 32, "lr": 0.01},
     },
+}
+
+# The paper's own loss and threshold, with maxima very near the clean images: the region that stops WaNet.
+# It was found on the search split of comparison.py's seeds 0 and 1.
+FAINT_TRIGGER_SPACE: Space = {
+    "lambda_init": {"log_uniform": [0.12, 0.3]},
+    "theta": {"log_uniform": [0.0005, 0.003]},
+    "lambda_schedule": ["constant"],
+    "pi": [0.9],
+    "margin_floor": [None],
+    "near_share": [1.0],
+    "near_lr": [0.001],
+    "threshold": ["gaussian"],
 }
 
 
