@@ -14,6 +14,11 @@ PARTS = {
     "startup": "benchmarks.startup:run",
     "repair": "benchmarks.repair:run",
     "predict": "benchmarks.predict:run",
+    "size": "benchmarks.scaling:size",
+    "trials": "benchmarks.scaling:trials",
+    "sweep": "benchmarks.sweep:run",
+    "training": "benchmarks.training:run",
+    "quality": "benchmarks.quality:run",
 }
 
 

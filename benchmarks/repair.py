@@ -16,7 +16,7 @@ from benchmarks.subject import resnet18
 from mmac.hardware import has_bfloat16
 from mmac.maxima import margin
 
-REPEATS = 2
+REPEATS = 3
 
 
 def image_passes(config: mmac.RepairConfig, clean: int) -> tuple[int, int]:
