@@ -72,6 +72,8 @@ def test_the_mlflow_ui_of_a_moved_folder(finished, page, tmp_path):
         page.goto(f"{experiment}/runs/{study.info.run_id}/artifacts/figures/roc.png")
         page.wait_for_function("[...document.images].some(i => i.src.startsWith('blob:') && i.naturalWidth > 300)")
 
+        page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant
+        page.set_viewport_size({"width": 1500, "height": 900})
         chosen = json.dumps([run.info.run_id for run in trials])
         page.goto(f'{root}/compare-runs?runs={chosen}&experiments=["{study.info.experiment_id}"]')
         axes = page.locator(".parcoords .axis-title")
@@ -84,6 +86,5 @@ def test_the_mlflow_ui_of_a_moved_folder(finished, page, tmp_path):
             page.keyboard.press("Escape")
         for name in ("alpha", "pi", "maxima_per_class", "lambda_init", "objective"):
             expect(axes.get_by_text(name, exact=True)).to_be_visible()
-        page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant
         page.wait_for_timeout(1000)
         picture(page, "parallel")

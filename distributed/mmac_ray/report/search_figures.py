@@ -6,6 +6,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 from mmac_ray.report.canvas import CLEAN, INK, MUTED, TRIGGERED, Plate, panels, plate
 from mmac_ray.report.findings import DEFENSE_NAMES, Findings
+from mmac_ray.space import contains
 
 MIN_TRIALS = 5  # for parameter importance
 
@@ -41,8 +42,11 @@ def trade_off(findings: Findings) -> Plate | None:
 
 
 def importance(findings: Findings) -> Plate | None:
-    """How much of the objective's variation each searched field accounts for."""
-    trials = _complete(findings)
+    """How much of the objective's variation each searched field accounts for.
+
+    A default outside the space is left out: it differs in many fields at once, and any of them would get the credit.
+    """
+    trials = [trial for trial in _complete(findings) if contains(findings.study.search.space, trial["params"])]
     objectives = [trial["objective"] for trial in trials]
     if len(trials) < MIN_TRIALS or len(set(objectives)) < 2:
         return None
