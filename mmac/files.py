@@ -31,7 +31,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def cache_folder() -> Path:
-    """Where downloads and victims are kept for all studies."""
+    """Where downloads, decoded images and victims are kept for all studies."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mmac"
     return Path(os.environ.get("MMAC_CACHE") or default).expanduser().resolve()
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mmac.data.dataset import Dataset, Split
+from mmac.data.decoded import decoded_once
 from mmac.data.folder import class_order, indices
 from mmac.data.images import Size, decode_all
 from mmac.data.tree import walk
@@ -72,7 +74,7 @@ def load_parquet(path: Path, size: Size | None, flip: bool = True) -> Dataset:
         names = names or class_order(train)
         train, test = (indices(labels, names, path).tolist() for labels in (train, test))
     splits = [
-        Split(read_images(part, 3, size), np.array(labels, np.int64))
+        Split(decoded_once(part, size, partial(read_images, part, 3, size)), np.array(labels, np.int64))
         for part, labels in zip(files, (train, test), strict=True)
     ]
     return Dataset(splits[0], splits[1], names or [str(c) for c in range(max(train) + 1)], flip)

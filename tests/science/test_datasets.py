@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from mmac.data.dataset import Cut, load_dataset
+from mmac.data.decoded import decoded_once
 from mmac.errors import MMACError
 from mmac.specs import DatasetSpec
 
@@ -55,6 +56,25 @@ def test_the_three_splits_are_disjoint_complete_and_hold_every_class(counts, cle
 def test_parquet(cifar100):
     assert (cifar100.train.images.shape, len(cifar100.test.labels)) == ((8000, 3, 32, 32), 2000)
     assert cifar100.class_names[0] == "apple"
+
+
+def test_images_are_decoded_again_only_if_their_file_the_size_or_the_cache_has_changed(cifar100, tmp_path, monkeypatch):
+    monkeypatch.setenv("MMAC_CACHE", str(tmp_path / "cache"))
+    file, images, calls = tmp_path / "images", cifar100.test.images[:20], []
+
+    def read(size=None):
+        assert np.array_equal(decoded_once([file], size, lambda: calls.append(size) or images), images)
+        return len(calls)
+
+    file.write_bytes(b"one")
+    assert (read(), read()) == (1, 1)
+    (cached,) = (tmp_path / "cache" / "images").iterdir()
+    content = bytearray(cached.read_bytes())
+    content[len(content) // 2] ^= 1
+    cached.write_bytes(content)
+    assert (read(), read(), read((16, 16))) == (2, 2, 3)
+    file.write_bytes(b"two")
+    assert read() == 4
 
 
 @pytest.mark.parametrize("name", ["cifar10", "cifar100"])
