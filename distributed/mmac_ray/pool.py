@@ -70,9 +70,11 @@ class Request:
     priority: float
     granted: asyncio.Future[Seat]
 
-    def rank(self, seat: Seat) -> tuple[bool, bool, float]:
-        """Background jobs come last. Before priority comes whether the actor has the victim loaded."""
-        return self.priority == BACKGROUND, self.victim not in seat.victims, self.priority
+    def rank(self, seat: Seat, in_hand: set[str]) -> tuple[bool, bool, bool, float]:
+        """Background jobs come last. Before priority go victims that the actor has loaded, and that no other
+        has in hand: two jobs on one victim would each compute the shared work that is still missing.
+        """
+        return self.priority == BACKGROUND, self.victim not in seat.victims, self.victim in in_hand, self.priority
 
 
 class Pool:
@@ -153,7 +155,8 @@ class Pool:
             waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
             for seat in seats:
                 if waiting and seat.started and not seat.busy:
-                    request = min(waiting, key=lambda r: r.rank(seat))
+                    in_hand = {other.victims[-1] for other in seats if other.busy}
+                    request = min(waiting, key=lambda r: r.rank(seat, in_hand))
                     waiting.remove(request)
                     seat.busy = True
                     if request.victim in seat.victims:
