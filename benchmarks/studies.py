@@ -1,6 +1,5 @@
 """Running a study through the command, as users do."""
 
-import json
 import os
 import subprocess
 import sys
@@ -13,7 +12,7 @@ import pandas as pd
 import psutil
 
 from mmac.errors import MMACError
-from mmac_ray.folder import OUTCOME, RESULTS
+from mmac_ray.folder import OUTCOME, RESULTS, read_versioned
 from mmac_ray.study import Study
 
 
@@ -39,7 +38,7 @@ class Swept(NamedTuple):
 
     def outcome(self) -> dict[str, Any]:
         """Its trials and winner."""
-        return json.loads((self.folder / OUTCOME).read_bytes())
+        return read_versioned(self.folder / OUTCOME)
 
 
 def on_cifar10(data: Path | None, *triggers: str, **keys: Any) -> Study:
