@@ -13,6 +13,7 @@ from torch import Tensor
 
 from mmac.data import parquet
 from mmac.data.folder import class_order, image_tree, indices, labelled_images
+from mmac.data.folder import read_class_names as read_class_names  # programs also import it from here
 from mmac.data.images import Size, decode, decode_all, is_image
 from mmac.data.tree import walk
 from mmac.errors import MMACError, first_line
