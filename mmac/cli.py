@@ -197,10 +197,12 @@ def _check_out(out: Path, force: bool) -> None:
 
 def _summary(record: Record) -> str:
     summary = record.summary
+    assumed = " if the scores are Gaussian; the true rate can be many times higher"
     lines = [
         f"Clean accuracy: {summary.accuracy_before:.1f}% before, {summary.accuracy_bounded:.1f}% bounded (MMAC), "
         f"{summary.accuracy_guarded:.1f}% guarded (MMDF), on the images given",
         f"Threshold: {summary.threshold:.3f} ({record.config.threshold}, from {summary.calibration_images} images)",
-        f"Expected false-positive rate: {summary.false_positive_rate:.2%}",
+        f"Expected false-positive rate: {summary.false_positive_rate:.2%}"
+        + (assumed if record.config.threshold == "gaussian" else ""),
     ]
     return "\n".join(lines + [f"Warning: {caveat}" for caveat in record.caveats()])

@@ -24,7 +24,7 @@ class Summary(Config):
     step: int  # of the iterate that was returned
     widened: float = 1  # the factor on its bounds; above 1 only if no iterate satisfied π as it stood
     threshold: float
-    false_positive_rate: float  # expected, from 0 to 1
+    false_positive_rate: float  # expected, from 0 to 1; a Gaussian threshold only assumes it
     theta_held: bool
 
 

@@ -17,7 +17,7 @@ def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, t
     output = repair_command("--set", "steps=150", classes=",".join(names))
     assert f"Threshold: {guard.summary.threshold:.3f}" in output
     assert f"{guard.summary.accuracy_before:.1f}% before" in output
-    assert f"Expected false-positive rate: {guard.summary.false_positive_rate:.2%}" in output
+    assert f"Expected false-positive rate: {guard.summary.false_positive_rate:.2%}\n" in output
 
     (tmp_path / "new").mkdir()
     x = (backdoored.exam.images[::5] * 255).round().byte()
@@ -39,6 +39,10 @@ def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, t
     output = invoke(*command, code=1)
     assert "0.png is not a readable image" in output
     assert f"{len(x) - 1}.png" in output, "one broken image must not stop the rest"
+
+
+def test_a_gaussian_threshold_says_that_its_rate_is_assumed(repair_command):
+    assert "if the scores are Gaussian" in repair_command("--set", "steps=2", "--set", "threshold=gaussian")
 
 
 def test_predict_answers_before_it_has_read_everything(guard, files, tmp_path, monkeypatch):
