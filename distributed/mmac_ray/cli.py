@@ -20,6 +20,7 @@ from mmac_ray.cluster import choose_address
 from mmac_ray.folder import DATABASE, check_resumable
 from mmac_ray.plan import plan
 from mmac_ray.presets import built_in
+from mmac_ray.startup import preload
 from mmac_ray.study import Study
 from mmac_ray.study_file import read_study, resolve
 
@@ -179,6 +180,7 @@ def _launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run:
         ready.append((materials, folder))
     if dry_run:
         return
+    preload("mmac_ray.driver")
     from mmac_ray.driver import drive
 
     try:

@@ -21,6 +21,7 @@ from ray.exceptions import RayError
 from mmac.errors import MMACError, first_line
 from mmac_ray import cluster
 from mmac_ray.materials import LOADED_VICTIMS, Materials
+from mmac_ray.startup import preload
 
 T = TypeVar("T")
 ROLES = {"trainer": "mmac_ray.trainers:Trainer", "trial": "mmac_ray.repairers:Repairer"}
@@ -39,6 +40,7 @@ class Actor:
     """Hosts a trainer or a repairer, so that only the workers import torch."""
 
     def __init__(self, role: str, *arguments: Any) -> None:
+        preload(ROLES[role].partition(":")[0])
         self.worker = resolve_name(ROLES[role])(*arguments)
 
     def ready(self) -> None:
@@ -127,10 +129,11 @@ class Pool:
     async def run(self, role: str, victim: str, priority: float, job: Callable[[Any], Awaitable[T]]) -> T:
         """Run `job` on an actor, and again on another if that one dies. A low priority goes first."""
         self.connect()
+        loop = asyncio.get_running_loop()
         for attempt in range(self.resources.retries + 1):
-            request = Request(victim, priority, asyncio.get_running_loop().create_future())
+            request = Request(victim, priority, loop.create_future())
             self.waiting[role].append(request)
-            self._balance()
+            loop.call_soon(self._balance)  # not at once, so that jobs asked for together are ranked together
             seat = await request.granted
             try:
                 return await job(seat.actor)
@@ -141,7 +144,7 @@ class Pool:
                     self.say(f"A {role} worker was lost; its job will run again.")
             finally:
                 seat.busy, seat.idle_since = False, time.monotonic()
-                asyncio.get_running_loop().call_soon(self._balance)
+                loop.call_soon(self._balance)
         raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; it may be out of memory ({reason})")
 
     def _measure(self, found: list[tuple[float, float]]) -> None:
