@@ -5,7 +5,9 @@ import os
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from operator import truediv
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
@@ -23,24 +25,28 @@ from mmac_ray.store import WEIGHTS, Store
 from mmac_ray.study import Study
 
 SPACE = {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}}  # that of sweeps/example.yaml
+ROUNDS = 3
 
 
-def search_seconds(swept: Swept, workers: int) -> float:
-    """Print how a search went, and return its time from the first repair's start to the last one's end."""
+class Timing(NamedTuple):
+    """One run of the study. Its search lasts from the first repair's start to the last one's end."""
+
+    whole: float
+    search: float
+    computing: float  # the percentage of the search that its workers spent on repairs
+    driver: float  # CPU seconds a repair
+
+
+def timing(swept: Swept, workers: int) -> Timing:
+    """Read from a finished study's store how its time was spent."""
     store = Store(swept.folder / "store")
     entries = (store.require("results", path.stem) for path in (store.folder / "results").glob("*.zip"))
     jobs = [entry.meta for entry in entries if RECORD in entry.blobs]
     span = max(job["ended"] for job in jobs) - min(job["started"] for job in jobs)
-    busy = sum(job["seconds"] for job in jobs) / workers / span
-    first, last = swept.trials[0], swept.trials[-1]
+    busy = 100 * sum(job["seconds"] for job in jobs) / workers / span
     later = swept.rows().query("split == 'search' and defense == 'mmdf' and trial > 0")
-    print(
-        f"  {workers} worker{'s' * (workers > 1)}: {swept.seconds:.0f} s in all; the search {span:.0f} s for "
-        f"{len(jobs)} repairs, {busy:.1%} of it computing; the driver {(last.cpu - first.cpu) / len(later):.2f} "
-        "CPU s a repair",
-        flush=True,
-    )
-    return span
+    print(f"  workers: {workers}; {swept.seconds:.0f} s in all, {span:.0f} s for {len(jobs)} repairs", flush=True)
+    return Timing(swept.seconds, span, busy, (swept.trials[-1].cpu - swept.trials[0].cpu) / len(later))
 
 
 def repair_alone(materials: Materials, spec: VictimSpec, weights: bytes, config: mmac.RepairConfig) -> float:
@@ -56,8 +62,8 @@ def repair_alone(materials: Materials, spec: VictimSpec, weights: bytes, config:
     return time.perf_counter() - started
 
 
-def from_scratch(study: Study, swept: Swept) -> list[float]:
-    """The time of each trial on each victim, in two processes that are already started and hold the data."""
+def from_scratch(study: Study, swept: Swept) -> float:
+    """The time of every trial on every victim, in two processes that are already started and hold the data."""
     materials, store = gather(study), Store(swept.folder / "store")
     victims = [(spec, store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS]) for spec in study.victims()]
     os.environ.update(WORKER_ENV)
@@ -67,24 +73,33 @@ def from_scratch(study: Study, swept: Swept) -> list[float]:
             for trial in swept.outcome()["trials"]
             for victim in victims
         ]
-        return [future.result() for future in futures]
+        return sum(future.result() for future in futures) / 2
 
 
 def run(data: Path | None) -> None:
-    """A search of 24 trials on two cached CIFAR-10 victims: with two workers, with one, and from scratch."""
+    """A search of 24 trials on two cached CIFAR-10 victims: with one worker, with two, and from scratch.
+
+    A machine's speed drifts. So two workers always run between their rivals, which change sides every round.
+    """
     study = on_cifar10(data, "badnet", "chessboard", search={"trials": 24, "parallel": 4, "space": SPACE})
+    timings: dict[int, list[Timing]] = {1: [], 2: []}
+    alone = []
     with tempfile.TemporaryDirectory() as scratch:
-        sweep(study.but(defenses=[]), Path(scratch, "victims"))
-        runs, spans = {}, {}
-        for workers in (2, 1):
-            runs[workers] = sweep(study.but(resources={"max_workers": workers}), Path(scratch, str(workers)))
-            spans[workers] = search_seconds(runs[workers], workers)
-        print(
-            f"  two workers against one: {spans[1] / spans[2]:.2f} times on the search, "
-            f"{runs[1].seconds / runs[2].seconds:.2f} in all",
-            flush=True,
-        )
-        times = from_scratch(study, runs[2])
-    total = sum(times) / 2
-    print(f"  from scratch on two cores: {total:.0f} s, in repairs of {spread(times, digits=1)}")
-    print(f"  against that: the search {spans[2] / total:.2f}, in all {runs[2].seconds / total:.2f}")
+        swept = sweep(study.but(defenses=[]), Path(scratch, "victims"))
+        for round_ in range(ROUNDS):
+            for workers in (None, 2, 1) if round_ % 2 else (1, 2, None):
+                if workers:
+                    swept = sweep(study.but(resources={"max_workers": workers}), Path(scratch, f"{round_}-{workers}"))
+                    timings[workers].append(timing(swept, workers))
+                else:
+                    alone.append(from_scratch(study, swept))
+                    print(f"  from scratch on two cores: {alone[-1]:.0f} s", flush=True)
+    one, two = timings.values()
+    for part in ("search", "whole"):
+        slow, fast = ([getattr(each, part) for each in runs] for runs in (one, two))
+        print(f"  the {part}: one worker {spread(slow, digits=0)}, two {spread(fast, digits=0)}")
+        print(f"    two against one: {spread(list(map(truediv, slow, fast)), ' times')}")
+        print(f"    two against scratch: {spread(list(map(truediv, fast, alone)), '')}")
+    print(f"  from scratch: {spread(alone, digits=0)}")
+    print(f"  two workers compute for {spread([each.computing for each in two], '% of the search', 1)}")
+    print(f"  the driver: {spread([each.driver for each in one + two], ' CPU s a repair')}")
