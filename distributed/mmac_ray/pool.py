@@ -73,10 +73,11 @@ class Request:
     granted: asyncio.Future[Seat]
 
     def rank(self, seat: Seat, in_hand: set[str]) -> tuple[bool, bool, bool, float]:
-        """Background jobs come last. Before priority go victims that the actor has loaded, and that no other
-        has in hand: two jobs on one victim would each compute the shared work that is still missing.
+        """Background jobs come last. Before priority go victims that no other actor has in hand, then those that
+        this one has loaded. Two jobs on one victim would each compute the shared work that is still missing,
+        which costs more than loading another.
         """
-        return self.priority == BACKGROUND, self.victim not in seat.victims, self.victim in in_hand, self.priority
+        return self.priority == BACKGROUND, self.victim in in_hand, self.victim not in seat.victims, self.priority
 
 
 class Pool:

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mmac_ray.cluster import capacity
+from mmac_ray.pool import BACKGROUND, Request, Seat
 from mmac_ray.report.search_figures import pareto_front
 from mmac_ray.search import in_window
 from mmac_ray.searcher import Observation, suggest
@@ -55,6 +56,14 @@ def test_what_a_trial_sees_does_not_depend_on_which_finishes_first():
         return len(earlier)
 
     assert asyncio.run(in_window(7, lambda: 3, step)) == [0, 0, 0, 1, 2, 3, 4]
+
+
+def test_a_worker_leaves_a_loaded_victim_to_the_one_that_has_it_in_hand():
+    seat = Seat(actor=None)
+    seat.victims.extend(["in hand", "loaded"])
+    expected = [("loaded", 3), ("loaded", 4), ("new", 2), ("in hand", 1), ("loaded", BACKGROUND)]
+    requests = [Request(victim, priority, granted=None) for victim, priority in reversed(expected)]
+    assert [(r.victim, r.priority) for r in sorted(requests, key=lambda r: r.rank(seat, {"in hand"}))] == expected
 
 
 def test_fractions_of_a_gpu_do_not_span_two():
