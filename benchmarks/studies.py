@@ -1,10 +1,12 @@
 """Running a study through the command, as users do."""
 
 import os
+import signal
 import subprocess
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,6 +33,11 @@ class Swept(NamedTuple):
     began: float
     seconds: float
     trials: list[Mark]
+    pauses: list[tuple[float, float]]
+
+    def clock(self, moment: float) -> float:
+        """For how long it had run at a moment."""
+        return moment - self.began - sum(min(end, moment) - start for start, end in self.pauses if start < moment)
 
     def rows(self) -> pd.DataFrame:
         """Its results."""
@@ -48,13 +55,40 @@ def on_cifar10(data: Path | None, *triggers: str, **keys: Any) -> Study:
 
 def sweep(study: Study, folder: Path, environment: Mapping[str, str] = {}) -> Swept:
     """Run `mmac sweep` on an embedded Ray."""
+    *_, swept = by_trial(study, folder, environment, freeze=False)
+    return swept
+
+
+def by_trial(study: Study, folder: Path, environment: Mapping[str, str] = {}, freeze: bool = True) -> Iterator[Swept]:
+    """Run `mmac sweep`, and yield after each trial and at the end. Meanwhile all its processes are frozen."""
     (file := folder.with_suffix(".yaml")).write_text(study.model_dump_json())
     command = [sys.executable, "-m", "mmac_ray", "sweep", file, "--out", folder, "--address", "local"]
-    started, marks = time.time(), []
+    swept = Swept(folder, time.time(), 0, [], [])
     driver = psutil.Popen(command, stdout=subprocess.PIPE, text=True, env={**os.environ, **environment})
     for line in driver.stdout:
         if line.startswith("trial "):
-            marks.append(Mark(time.time() - started, sum(driver.cpu_times()[:2]), driver.memory_info().rss / 1e9))
+            cpu, memory = sum(driver.cpu_times()[:2]), driver.memory_info().rss / 1e9
+            swept.trials.append(Mark(swept.clock(time.time()), cpu, memory))
+            with _frozen(driver, swept.pauses) if freeze else nullcontext():
+                yield swept
     if driver.wait():
         raise MMACError("The benchmark's study failed. Check --data, and that `make run` works.")
-    return Swept(folder, started, time.time() - started, marks)
+    yield swept._replace(seconds=swept.clock(time.time()))
+
+
+@contextmanager
+def _frozen(driver: psutil.Process, pauses: list[tuple[float, float]]) -> Iterator[None]:
+    family = [driver, *driver.children(recursive=True)]
+
+    def send(number: signal.Signals) -> None:
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(number)
+
+    send(signal.SIGSTOP)
+    started = time.time()
+    try:
+        yield
+    finally:
+        pauses.append((started, time.time()))
+        send(signal.SIGCONT)

@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import tempfile
 import time
+from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from operator import truediv
 from pathlib import Path
@@ -13,7 +14,7 @@ import torch
 
 import mmac
 from benchmarks.measure import spread
-from benchmarks.studies import Swept, on_cifar10, sweep
+from benchmarks.studies import Swept, by_trial, on_cifar10, sweep
 from mmac.evaluation import Exam
 from mmac.record import RECORD
 from mmac.specs import VictimSpec
@@ -25,7 +26,7 @@ from mmac_ray.store import WEIGHTS, Store
 from mmac_ray.study import Study
 
 SPACE = {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}}  # that of sweeps/example.yaml
-ROUNDS = 3
+ROUNDS = 2
 
 
 class Timing(NamedTuple):
@@ -42,8 +43,9 @@ def timing(swept: Swept, workers: int) -> Timing:
     store = Store(swept.folder / "store")
     entries = (store.require("results", path.stem) for path in (store.folder / "results").glob("*.zip"))
     jobs = [entry.meta for entry in entries if RECORD in entry.blobs]
-    span = max(job["ended"] for job in jobs) - min(job["started"] for job in jobs)
-    busy = 100 * sum(job["seconds"] for job in jobs) / workers / span
+    starts, ends = ([swept.clock(job[moment]) for job in jobs] for moment in ("started", "ended"))
+    span = max(ends) - min(starts)
+    busy = 100 * (sum(ends) - sum(starts)) / workers / span
     later = swept.rows().query("split == 'search' and defense == 'mmdf' and trial > 0")
     print(f"  workers: {workers}; {swept.seconds:.0f} s in all, {span:.0f} s for {len(jobs)} repairs", flush=True)
     return Timing(swept.seconds, span, busy, (swept.trials[-1].cpu - swept.trials[0].cpu) / len(later))
@@ -62,44 +64,40 @@ def repair_alone(materials: Materials, spec: VictimSpec, weights: bytes, config:
     return time.perf_counter() - started
 
 
-def from_scratch(study: Study, swept: Swept) -> float:
-    """The time of every trial on every victim, in two processes that are already started and hold the data."""
-    materials, store = gather(study), Store(swept.folder / "store")
+def from_scratch(study: Study, folder: Path) -> Iterator[float]:
+    """Yield the time of each trial that a running study planned, in two started processes that hold the data."""
+    materials, store = gather(study), Store(folder / "store")
     victims = [(spec, store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS]) for spec in study.victims()]
     os.environ.update(WORKER_ENV)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        futures = [
-            pool.submit(repair_alone, materials, *victim, study.repair.but(**trial["params"]))
-            for trial in swept.outcome()["trials"]
-            for victim in victims
-        ]
-        return sum(future.result() for future in futures) / 2
+        for number in range(study.search.trials):
+            config = study.repair.but(**store.require("plans", f"trial-{number}").meta)
+            futures = [pool.submit(repair_alone, materials, *victim, config) for victim in victims]
+            yield sum(future.result() for future in futures) / 2
+
+
+def side_by_side(study: Study, folder: Path) -> tuple[Timing, Timing, float]:
+    """One worker, two, and from scratch. A shared machine's speed drifts, so they take turns, a trial at a time."""
+    rivals = [by_trial(study.but(resources={"max_workers": n}), folder / str(n)) for n in (1, 2)]
+    alone, total = from_scratch(study, folder / "1"), 0.0
+    for latest in zip(*rivals, strict=True):  # noqa: B007 (the last pair is the finished studies)
+        total += next(alone, 0)
+    print(f"  from scratch on two cores: {total:.0f} s", flush=True)
+    return timing(latest[0], 1), timing(latest[1], 2), total
 
 
 def run(data: Path | None) -> None:
-    """A search of 24 trials on two cached CIFAR-10 victims: with one worker, with two, and from scratch.
-
-    A machine's speed drifts. So two workers always run between their rivals, which change sides every round.
-    """
+    """A search of 24 trials on two cached CIFAR-10 victims."""
     study = on_cifar10(data, "badnet", "chessboard", search={"trials": 24, "parallel": 4, "space": SPACE})
-    timings: dict[int, list[Timing]] = {1: [], 2: []}
-    alone = []
     with tempfile.TemporaryDirectory() as scratch:
-        swept = sweep(study.but(defenses=[]), Path(scratch, "victims"))
-        for round_ in range(ROUNDS):
-            for workers in (None, 2, 1) if round_ % 2 else (1, 2, None):
-                if workers:
-                    swept = sweep(study.but(resources={"max_workers": workers}), Path(scratch, f"{round_}-{workers}"))
-                    timings[workers].append(timing(swept, workers))
-                else:
-                    alone.append(from_scratch(study, swept))
-                    print(f"  from scratch on two cores: {alone[-1]:.0f} s", flush=True)
-    one, two = timings.values()
+        sweep(study.but(defenses=[]), Path(scratch, "victims"))
+        rounds = [side_by_side(study, Path(tempfile.mkdtemp(dir=scratch))) for _ in range(ROUNDS)]
+    one, two, alone = map(list, zip(*rounds, strict=True))
     for part in ("search", "whole"):
-        slow, fast = ([getattr(each, part) for each in runs] for runs in (one, two))
-        print(f"  the {part}: one worker {spread(slow, digits=0)}, two {spread(fast, digits=0)}")
-        print(f"    two against one: {spread(list(map(truediv, slow, fast)), ' times')}")
-        print(f"    two against scratch: {spread(list(map(truediv, fast, alone)), '')}")
+        ones, twos = ([getattr(each, part) for each in runs] for runs in (one, two))
+        print(f"  the {part}: one worker {spread(ones, digits=0)}, two {spread(twos, digits=0)}")
+        print(f"    two against one: {spread(list(map(truediv, ones, twos)), ' times')}")
+        print(f"    two against scratch: {spread(list(map(truediv, twos, alone)), '')}")
     print(f"  from scratch: {spread(alone, digits=0)}")
     print(f"  two workers compute for {spread([each.computing for each in two], '% of the search', 1)}")
     print(f"  the driver: {spread([each.driver for each in one + two], ' CPU s a repair')}")
