@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from http.client import HTTPException
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -83,6 +84,6 @@ def _download(name: str) -> Path:
     source = datasets.CIFAR10 if name == "cifar10" else datasets.CIFAR100
     try:
         datasets.utils.download_url(source.url, cache_folder(), source.filename, source.tgz_md5)
-    except (OSError, RuntimeError) as error:
+    except (OSError, RuntimeError, HTTPException) as error:
         raise MMACError(f"{name} could not be downloaded ({first_line(error)}). Pass --data PATH.") from None
     return cache_folder() / source.filename

@@ -1,7 +1,11 @@
+import hashlib
 import io
 import pickle
 import tarfile
+import threading
 import zipfile
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pyarrow as pa
@@ -99,6 +103,33 @@ def test_the_original_cifar_archives(name, binary, cifar100, tmp_path):
             )
     data = load(name, write_tar(tmp_path / "cifar.tar.gz", files))
     assert all(np.array_equal(got, want) for got, want in zip((*data.train, *data.test), (*train, *test), strict=True))
+
+
+def test_cifar_is_downloaded_once_and_again_after_a_broken_transfer(cifar100, tmp_path, monkeypatch):
+    from torchvision.datasets import CIFAR100
+
+    images, labels = cifar100.test
+    batch = pickle.dumps({"data": images.reshape(len(labels), -1), "fine_labels": labels.tolist()}, 4)
+    archive = write_tar(tmp_path / "cifar.tar.gz", {"cifar/train": batch, "cifar/test": batch}).read_bytes()
+    body = b"ffff\r\ncut short"
+
+    class Mirror(BaseHTTPRequestHandler):
+        def do_GET(self):
+            with suppress(ConnectionError):  # a first request only looks for a redirect, and hangs up
+                self.wfile.write(b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n" + body)
+
+    with HTTPServer(("127.0.0.1", 0), Mirror) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        monkeypatch.setenv("MMAC_CACHE", str(tmp_path / "cache"))
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.setattr(CIFAR100, "url", f"http://127.0.0.1:{server.server_port}/cifar.tar.gz")
+        monkeypatch.setattr(CIFAR100, "tgz_md5", hashlib.md5(archive).hexdigest())
+        with pytest.raises(MMACError, match=r"could not be downloaded.*--data"):
+            load("cifar100", None)
+        body = b"%x\r\n%b\r\n0\r\n\r\n" % (len(archive), archive)
+        assert np.array_equal(load("cifar100", None).test.images, images)
+        server.shutdown()
+    assert np.array_equal(load("cifar100", None).test.labels, labels)
 
 
 def test_a_cifar_batch_cannot_run_code(tmp_path):
