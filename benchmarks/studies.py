@@ -14,7 +14,7 @@ import pandas as pd
 import psutil
 
 from mmac.errors import MMACError
-from mmac_ray.folder import OUTCOME, RESULTS, read_versioned
+from mmac_ray.folder import RESULTS
 from mmac_ray.study import Study
 
 
@@ -42,10 +42,6 @@ class Swept(NamedTuple):
     def rows(self) -> pd.DataFrame:
         """Its results."""
         return pd.read_parquet(self.folder / RESULTS)
-
-    def outcome(self) -> dict[str, Any]:
-        """Its trials and winner."""
-        return read_versioned(self.folder / OUTCOME)
 
 
 def on_cifar10(data: Path | None, *triggers: str, **keys: Any) -> Study:

@@ -1,7 +1,6 @@
 """How well a search uses its workers, and what it saves over separate repairs."""
 
 import multiprocessing
-import os
 import tempfile
 import time
 from collections.abc import Iterator
@@ -19,7 +18,7 @@ from mmac.evaluation import Exam
 from mmac.record import RECORD
 from mmac.specs import VictimSpec
 from mmac.victims import Victim, tensors
-from mmac_ray.cluster import WORKER_ENV
+from mmac_ray.cluster import WORKER_ENV, environment
 from mmac_ray.materials import Materials, gather
 from mmac_ray.space import DEFAULT_SPACE
 from mmac_ray.store import WEIGHTS, Store
@@ -68,11 +67,11 @@ def from_scratch(study: Study, folder: Path) -> Iterator[float]:
     """Yield the time of each trial that a running study planned, in two started processes that hold the data."""
     materials, store = gather(study), Store(folder / "store")
     victims = [(spec, store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS]) for spec in study.victims()]
-    os.environ.update(WORKER_ENV)
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for number in range(study.search.trials):
             config = study.repair.but(**store.require("plans", f"trial-{number}").meta)
-            futures = [pool.submit(repair_alone, materials, *victim, config) for victim in victims]
+            with environment(WORKER_ENV):  # the pool starts its processes on demand
+                futures = [pool.submit(repair_alone, materials, *victim, config) for victim in victims]
             yield sum(future.result() for future in futures) / 2
 
 

@@ -41,7 +41,7 @@ def connected(address: str | None) -> Iterator[None]:
     with ExitStack() as stack:
         if address is None:
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mmac-", ignore_cleanup_errors=True)))
-            with _environment(_private(home)):
+            with environment(_private(home)):
                 ray.init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False}, **quiet)
         else:
             try:
@@ -72,7 +72,8 @@ def _private(home: Path) -> dict[str, str]:
 
 
 @contextmanager
-def _environment(changes: dict[str, str]) -> Iterator[None]:
+def environment(changes: dict[str, str]) -> Iterator[None]:
+    """Set variables for the processes that the block starts."""
     before = {name: os.environ.get(name) for name in changes}
     os.environ.update(changes)
     try:
