@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext, suppress
@@ -16,6 +17,10 @@ import psutil
 from mmac.errors import MMACError
 from mmac_ray.folder import RESULTS
 from mmac_ray.study import Study
+
+# Seconds. Ray gives up a worker whose ping has waited a minute, so a frozen study gets moments in which to answer.
+# They count as its running time.
+LONGEST_FREEZE, THAW = 25, 0.1
 
 
 class Mark(NamedTuple):
@@ -81,10 +86,19 @@ def _frozen(driver: psutil.Process, pauses: list[tuple[float, float]]) -> Iterat
             with suppress(psutil.NoSuchProcess):
                 process.send_signal(number)
 
-    send(signal.SIGSTOP)
-    started = time.time()
+    def hold() -> None:
+        while not over.is_set():
+            send(signal.SIGSTOP)
+            started = time.time()
+            over.wait(LONGEST_FREEZE)
+            pauses.append((started, time.time()))
+            send(signal.SIGCONT)
+            over.wait(THAW)
+
+    over, holder = threading.Event(), threading.Thread(target=hold, daemon=True)
+    holder.start()
     try:
         yield
     finally:
-        pauses.append((started, time.time()))
-        send(signal.SIGCONT)
+        over.set()
+        holder.join()

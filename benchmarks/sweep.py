@@ -46,7 +46,11 @@ def timing(swept: Swept, workers: int) -> Timing:
     span = max(ends) - min(starts)
     busy = 100 * (sum(ends) - sum(starts)) / workers / span
     later = swept.rows().query("split == 'search' and defense == 'mmdf' and trial > 0")
-    print(f"  workers: {workers}; {swept.seconds:.0f} s in all, {span:.0f} s for {len(jobs)} repairs", flush=True)
+    lost = len({job["place"]["pid"] for job in jobs}) - workers
+    print(
+        f"  workers: {workers}, {lost} lost; {swept.seconds:.0f} s in all, {span:.0f} s for {len(jobs)} repairs",
+        flush=True,
+    )
     return Timing(swept.seconds, span, busy, (swept.trials[-1].cpu - swept.trials[0].cpu) / len(later))
 
 
