@@ -36,7 +36,9 @@ def friendly() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every terminal can show β, or a user's file names
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+            yield
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (MMACError, ValidationError, OSError) as error:
@@ -85,10 +87,12 @@ def repair(
         from mmac.data.folder import read_class_names
         from mmac.data.user import class_indices, read_clean
         from mmac.graph.tracing import Logits, checked_logits
+        from mmac.hardware import pick_device
         from mmac.models.build import normalised
         from mmac.models.user import open_exported, open_named
         from mmac.training import as_float
 
+        pick_device(config.device)  # to warn or refuse before any work
         names = read_class_names(classes) if classes else None
         if exported:
             found = open_exported(exported, allow_pickle)

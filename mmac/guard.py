@@ -16,6 +16,7 @@ from mmac.detection import Detector, Verdict
 from mmac.errors import MMACError, first_line
 from mmac.files import replacing, write_atomically
 from mmac.graph import pt2
+from mmac.graph.devices import follow_input
 from mmac.graph.network import Network
 from mmac.graph.tracing import export, fingerprint, quiet
 from mmac.hardware import pick_device
@@ -77,6 +78,7 @@ class Guard:
         program = export(_Standalone(self), torch.zeros(2, *self.network.shape))
         with replacing(path) as scratch, quiet():
             if path.suffix.lower() == ".pt2":
+                follow_input(program)
                 scratch.write_bytes(pt2.dumps(program))
                 return
             try:
@@ -104,12 +106,14 @@ class _Standalone(nn.Module):
         super().__init__()
         self.network = Network(guard.network.program, torch.device("cpu"))
         self.detector = Detector(guard.detector.scores.cpu(), guard.record.config)
-        self.clip = Clip(
-            [Bounds(*(t if t is None else t.cpu().clone() for t in b)) for b in guard.bounds.values()]  # type: ignore[arg-type]
-        )
+        self.bounds = nn.ModuleList(nn.Module() for _ in guard.bounds)
+        for holder, bounds in zip(self.bounds, guard.bounds.values(), strict=True):
+            for side, values in bounds._asdict().items():
+                holder.register_buffer(side, None if values is None else values.cpu().clone())
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.detector(self.network(images), self.network(images, self.clip)))
+        clip = Clip([Bounds(holder.upper, holder.lower) for holder in self.bounds])  # type: ignore[arg-type]
+        return tuple(self.detector(self.network(images), self.network(images, clip)))
 
 
 def load(folder: str | Path, model: nn.Module | None = None, device: str = "auto") -> Guard:

@@ -14,7 +14,7 @@ from mmac.errors import MMACError, MMACWarning
 from mmac.graph.network import Network
 from mmac.graph.tracing import fingerprint
 from mmac.guard import Guard
-from mmac.hardware import pick_device, upload
+from mmac.hardware import exact, pick_device, upload
 from mmac.inputs import as_images, as_labels, check_accuracy
 from mmac.maxima import Rounds, margin
 from mmac.record import Record, Summary
@@ -127,7 +127,8 @@ def learn_bounds(
 
 def fit(suspect: Suspect, config: RepairConfig, progress: Progress | None = None) -> Guard:
     """Learn bounds, take the latest that satisfy π on the whole clean set, and calibrate MMDF on them."""
-    iterates, history = learn_bounds(suspect, config, progress)
+    with exact(suspect.network.device):
+        iterates, history = learn_bounds(suspect, config, progress)
     network, correct = suspect.network, suspect.correct()
     candidates = [(step, 1.0) for step in reversed(iterates)] + [(config.steps, factor) for factor in WIDENINGS]
     best: tuple[float, int, float, Tensor] | None = None

@@ -16,9 +16,16 @@ def stream(*key: object) -> torch.Generator:
 @contextmanager
 def seeded(*key: object) -> Iterator[None]:
     """Seed torch's global generators, for initialisation and dropout, and restore them afterwards."""
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        torch.manual_seed(stream(*key).initial_seed())
+    # A GPU that is not in use is left alone: asking for its generator would start CUDA, which may not work.
+    generators = [torch.default_generator, *(torch.cuda.default_generators if torch.cuda.is_initialized() else ())]
+    states = [generator.get_state() for generator in generators]
+    for generator in generators:
+        generator.manual_seed(stream(*key).initial_seed())
+    try:
         yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
 
 
 def batches(count: int, size: int, generator: torch.Generator) -> Iterator[torch.Tensor]:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mmac.hardware import autocast, upload, use_bfloat16
+from mmac.hardware import autocast, exact, upload, use_bfloat16
 from mmac.seeding import batches, seeded, stream
 from mmac.specs import TrainConfig
 
@@ -85,7 +85,7 @@ class Training:
         order = batches(len(self.images), self.config.batch_size, generator)
         reduced = use_bfloat16(self.config.precision, device)
         total = torch.zeros((), device=device)
-        with seeded("dropout", self.seed, epoch), torch.enable_grad():
+        with seeded("dropout", self.seed, epoch), exact(device), torch.enable_grad():
             for step in range(epoch * self.steps, (epoch + 1) * self.steps):
                 index = upload(next(order), device)
                 with autocast(device, reduced):

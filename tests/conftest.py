@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+import stand_in  # noqa: F401 (a device must be registered before the first backward pass)
 from mmac.config import RepairConfig
 from mmac.data.dataset import Cut, load_dataset
 from mmac.evaluation import Exam

@@ -14,7 +14,7 @@ from mmac.errors import MMACError
 from mmac.graph import passes
 from mmac.graph.sites import Site, find_sites, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
-from mmac.hardware import autocast
+from mmac.hardware import autocast, exact
 from mmac.seeding import stream
 from mmac.training import as_float
 
@@ -127,8 +127,9 @@ class Network(nn.Module):
         """The logits of any number of images, bytes or floats, on the network's device."""
         result = torch.empty(len(images), self.classes, device=self.device)
         if len(images):
-            for part, out in zip(self.pieces(images), self.pieces(result), strict=True):
-                out.copy_(self(as_float(part.to(self.device)), hook))
+            with exact(self.device):
+                for part, out in zip(self.pieces(images), self.pieces(result), strict=True):
+                    out.copy_(self(as_float(part.to(self.device)), hook))
         return result
 
     def extremes(self, images: Tensor) -> tuple[Tensor, Tensor]:

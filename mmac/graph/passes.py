@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, fx
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
+from mmac.graph.devices import name_device
 from mmac.graph.sites import operator
 
 aten = torch.ops.aten
@@ -30,10 +31,7 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
         if operator(node) in ("dropout", "feature_dropout") and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
             graph.erase_node(node)
-            continue
-        node.args, node.kwargs = fx.node.map_aggregate(
-            (node.args, node.kwargs), lambda value: device if isinstance(value, torch.device) else value
-        )
+    name_device(graph, device)
 
 
 def fold_batch_norm(module: fx.GraphModule) -> None:

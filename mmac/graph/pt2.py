@@ -3,13 +3,15 @@
 import io
 import json
 import zipfile
+from typing import Any
 
 import torch
-import torch.export.passes
 from torch.export import ExportedProgram
 
 from mmac.errors import MMACError, first_line
 from mmac.graph.tracing import quiet
+
+TENSORS = ("data/weights/", "data/constants/")
 
 
 def dumps(program: ExportedProgram) -> bytes:
@@ -21,15 +23,15 @@ def dumps(program: ExportedProgram) -> bytes:
 
 
 def loads(content: bytes, name: str, allow_pickle: bool = False) -> ExportedProgram:
-    """Read a program onto the CPU.
+    """Read a program onto the CPU, whatever device it was exported on.
 
-    `torch.export.load` unpickles sample inputs and any entry marked as pickled, and loads compiled
-    libraries. So it is handed a copy of the archive with only the graph and its raw tensors.
+    `torch.export.load` unpickles sample inputs and any entry marked as pickled, loads compiled libraries, and
+    puts each tensor back on its device. So it is handed a copy of the archive with only the graph and its
+    tensors, in which every device is the CPU.
     """
     try:
         with quiet():
-            program = torch.export.load(io.BytesIO(content if allow_pickle else _without_pickles(content, name)))
-            return torch.export.passes.move_to_device_pass(program, "cpu")
+            return torch.export.load(io.BytesIO(_for_the_cpu(content, name, allow_pickle)))
     except MMACError:
         raise
     except Exception as error:
@@ -39,28 +41,33 @@ def loads(content: bytes, name: str, allow_pickle: bool = False) -> ExportedProg
         ) from None
 
 
-def _without_pickles(content: bytes, name: str) -> bytes:
+def _for_the_cpu(content: bytes, name: str, allow_pickle: bool) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(buffer, "w") as copy:
         for member in source.namelist():
             inner = member.partition("/")[2]
-            if inner.startswith(("data/weights/", "data/constants/")):
+            if inner.startswith("data/sample_inputs/"):
+                copy.writestr(member, b"")
+            elif inner.startswith((*TENSORS, "models/", ".data/", "archive_format", "archive_version", "byteorder")):
                 data = source.read(member)
-                if inner.endswith(".pt") or (inner.endswith(".json") and _lists_pickles(data)):
+                pickled = inner.endswith(".pt") or (inner.endswith(".json") and _lists_pickles(data, inner))
+                if pickled and not allow_pickle:
                     raise MMACError(
                         f"{name} holds pickled objects, which can run any code when loaded. "
                         "If you trust it, pass --allow-pickle."
                     )
-                copy.writestr(member, data)
-            elif inner.startswith("data/sample_inputs/"):
-                copy.writestr(member, b"")
-            elif inner.startswith(("models/", ".data/")) or inner in ("archive_format", "archive_version", "byteorder"):
-                copy.writestr(member, source.read(member))
+                copy.writestr(
+                    member, json.dumps(json.loads(data, object_hook=_cpu)) if inner.endswith(".json") else data
+                )
     return buffer.getvalue()
 
 
-def _lists_pickles(config: bytes) -> bool:
-    return any(
+def _cpu(fields: dict[str, Any]) -> dict[str, Any]:
+    return {"type": "cpu", "index": None} if fields.keys() == {"type", "index"} else fields
+
+
+def _lists_pickles(config: bytes, path: str) -> bool:
+    return path.startswith(TENSORS) and any(
         entry["use_pickle"] or not entry["path_name"].startswith(("weight_", "tensor_"))
         for entry in json.loads(config)["config"].values()
     )

@@ -13,6 +13,7 @@ from torch import Tensor, fx, nn
 from torch.export import Dim, ExportedProgram
 
 from mmac.errors import MMACError, first_line
+from mmac.graph.devices import OnCPU
 from mmac.models.build import logits_of, unwrapped
 
 
@@ -23,8 +24,12 @@ class Logits(nn.Module):
         super().__init__()
         if not isinstance(model, nn.Module):
             raise MMACError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module with its weights.")
+        self.on_cpu = OnCPU()
         try:
-            self.model = copy.deepcopy(unwrapped(model)).cpu().float()
+            # Weights go straight to the CPU: a GPU may have no room for a second set.
+            moved = {id(p): nn.Parameter(p.detach().cpu(), p.requires_grad) for p in model.parameters() if not p.is_cpu}
+            with OnCPU():
+                self.model = copy.deepcopy(unwrapped(model), moved).cpu().float()
         except Exception as error:
             raise MMACError(
                 f"The model can't be copied ({first_line(error)}). Remove the attribute that "
@@ -37,7 +42,8 @@ class Logits(nn.Module):
                 module.training = False
 
     def forward(self, x: Tensor) -> Tensor:
-        return logits_of(self.model(x))
+        with self.on_cpu:
+            return logits_of(self.model(x))
 
 
 def checked_logits(model: Logits, x: Tensor) -> Tensor:
