@@ -67,11 +67,9 @@ def drive(materials: Materials, folder: Path, address: str | None, console: Cons
     where = shlex.quote(str(folder))
     progress.say(f"Results: {folder / 'results.parquet'}\nReport:  {folder / 'report.html'}\nNext:    mmac ui {where}")
     if undelivered:
-        message = (
-            f"{undelivered} MLflow records are not yet delivered ({tracker.error}). Run the same command to send them."
-        )
+        message = f"{undelivered} MLflow records are not yet delivered. Run the same command to send them."
         if not tracker.remote:
-            raise MMACError(message)
+            raise MMACError(f"{tracker.error} {message}")
         progress.say(message)
     return not failures(outcome)
 

@@ -1,4 +1,4 @@
-"""Guards and victims as MLflow models. Logged models name this module as their loader, so it keeps its name."""
+"""Guards and victims as MLflow models. Logged models call this module's `_load_pyfunc`, so it keeps its name."""
 
 import tempfile
 import warnings
@@ -13,23 +13,42 @@ from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
 from mmac.record import MODEL, RECORD
+from mmac_ray.provenance import source_archive
+
+FORMAT = 2
+REQUIREMENTS = ("mlflow", "numpy", "pandas", "pydantic", "safetensors", "torch")
+# MLflow puts a model's code first on the path. The packages themselves would then hide an installed mmac
+# from the rest of the program, so they are in an archive, which goes last.
+LOADER = '''"""Loads this model with the installed mmac, or else with the copy that was logged beside it."""
+
+import sys
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).with_name("mmac.zip")))
+
+from mmac_ray.pyfunc import _load_pyfunc
+'''
 
 warnings.filterwarnings("ignore", ".*An input example was not provided")  # the signature says it all
 
 
 def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...]) -> None:
-    """Write an MLflow model around a guard's folder, or around a victim's traced model."""
+    """Write an MLflow model around a guard's folder, or around a victim's traced model, with the code to run it."""
     with tempfile.TemporaryDirectory(prefix="mmac-model-") as scratch:
         folder = Path(scratch, "guard" if RECORD in files else "victim")
         folder.mkdir()
-        for name, content in files.items():
-            (folder / name).write_bytes(content)
+        code = {Path(scratch, "mmac_logged.py"): LOADER.encode(), Path(scratch, "mmac.zip"): source_archive()}
+        for file, content in (code | {folder / name: content for name, content in files.items()}).items():
+            file.write_bytes(content)
         mlflow.pyfunc.save_model(
             path,
-            loader_module=__name__,
+            loader_module="mmac_logged",
             data_path=str(folder),
+            code_paths=[str(file) for file in code],
             signature=ModelSignature(Schema([TensorSpec(np.dtype("float32"), (-1, *shape))])),
-            pip_requirements=[f"{name}=={version(name)}" for name in ("mmac", "torch", "mlflow")],
+            # An index has no local versions, such as torch's +cpu.
+            pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
+            metadata={"mmac.format": FORMAT},
         )
 
 

@@ -3,7 +3,8 @@
 import re
 import socket
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
@@ -14,6 +15,7 @@ from mmac.record import BOUNDS, MODEL, RECORD, Record
 from mmac.schema import content_id, flatten
 from mmac_ray.jobs import Result, Target
 from mmac_ray.materials import Materials
+from mmac_ray.provenance import dataset_input
 from mmac_ray.store import WEIGHTS, Store
 from mmac_ray.tracking import PARENT, Run, Tracker
 from mmac_ray.trials import Trial
@@ -63,7 +65,7 @@ class Recorder:
         params = flatten(self.study.model_dump(mode="json", exclude=fixed, exclude_none=True))  # type: ignore[arg-type]
         run = Run(f"study · {self.study.name}", self.started, time.time(), status, params, **content)
         run.tags |= {"kind": "study", "trials": self.study.search.trials, "node": socket.gethostname(), "device": "cpu"}
-        self.tracker.submit(PARENT, None, lambda: run)
+        self._submit(PARENT, None, lambda: run)
 
     def victim(self, target: Target, undefended: Result, attack_failed: bool) -> None:
         """A victim's specification, training curve and model."""
@@ -81,7 +83,7 @@ class Recorder:
                 run.files, run.model = ({WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.materials.data.shape))
             return run
 
-        self.tracker.submit(run_key("victim", target.id), _revision([target.trained, undefended]), build)
+        self._submit(run_key("victim", target.id), _revision([target.trained, undefended]), build)
 
     def trial(self, trial: Trial, results: Sequence[tuple[Target, Result]], is_default: bool) -> None:
         """A configuration, with each victim's figures on the search split, curves and bounds."""
@@ -101,7 +103,7 @@ class Recorder:
                     run.metrics[key] = fmean(values) if values else None
             return run
 
-        self.tracker.submit(run_key("trial", trial=trial.number), _revision([r for _, r in results]), build)
+        self._submit(run_key("trial", trial=trial.number), _revision([r for _, r in results]), build)
 
     def probe(self, target: Target, trial: Trial, repaired: Result) -> None:
         """An attacker's β against a defender's winner."""
@@ -113,7 +115,7 @@ class Recorder:
             self._add_repair(run, repaired)
             return run
 
-        self.tracker.submit(run_key("probe", target.id, trial.number), _revision([repaired]), build)
+        self._submit(run_key("probe", target.id, trial.number), _revision([repaired]), build)
 
     def guard(
         self, target: Target, trial: Trial, repaired: Result, final: Result, attack_failed: bool, is_winner: bool
@@ -132,7 +134,7 @@ class Recorder:
                 run.model = (record.files(run.files[BOUNDS], model), record.shape)
             return run
 
-        self.tracker.submit(run_key("guard", target.id, trial.number), _revision([final], is_winner), build)
+        self._submit(run_key("guard", target.id, trial.number), _revision([final], is_winner), build)
 
     def defense(self, target: Target, name: str, result: Result, attack_failed: bool) -> None:
         """A baseline's figures on the report split, or the undefended victim's."""
@@ -141,7 +143,12 @@ class Recorder:
         run.params = self.materials.baselines.get(name, {})
         run.tags |= {"victim": target.id, "attack_failed": attack_failed}
         run.metrics |= _metrics(result, "report/")
-        self.tracker.submit(run_key(name, target.id), _revision([result]), lambda: run)
+        self._submit(run_key(name, target.id), _revision([result]), lambda: run)
+
+    def _submit(self, key: str, revision: str | None, build: Callable[[], Run]) -> None:
+        spec, context = self.study.dataset, "training" if key.startswith("victim/") else "evaluation"
+        dataset = dataset_input(spec.name, self.materials.data.digest, spec.path, context)
+        self.tracker.submit(key, revision, lambda: replace(build(), dataset=dataset))
 
     def _config(self, trial: Trial) -> dict[str, Any]:
         return self.study.repair.but(**trial.params).model_dump()

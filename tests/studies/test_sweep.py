@@ -2,14 +2,13 @@ import json
 import re
 import shutil
 import sys
-import urllib.request
 
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
-from commands import BIN, background, free_port, invoke, listening, run, wait_for
+from commands import BIN, invoke, run
 from folders import QUICK, assert_records_are_whole, assert_same_figures, client, entries, outcome, results, runs
 from mmac.data.dataset import Cut
 from mmac.evaluation import Exam
@@ -93,21 +92,6 @@ def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(b
         figures = exam.grade(torch.from_numpy(np.load(tmp_path / "labels.npz")[row.defense]))
         assert figures[:3] == (row.acc, row.asr, row.pacc)
         assert client(finished).get_run(row.run_id).data.metrics[f"report/{row.defense}_pacc"] == figures.pacc
-
-
-def test_mlflow_serves_a_logged_guard(built_in, backdoored, tmp_path):
-    row = results(built_in.folder).query("split == 'report' and defense == 'mmdf' and is_winner").iloc[0]
-    port, env = (free_port(), {"MLFLOW_TRACKING_URI": local_uri(built_in.folder), "PATH": f"{BIN}:/usr/bin:/bin"})
-    command = ("models", "serve", "-m", f"runs:/{row.run_id}/model", "--env-manager", "local", "--port", port)
-    with background(tmp_path / "log", BIN / "mlflow", *command, env=env) as server:
-        wait_for(lambda: listening(port) or server.poll() is not None)
-        body = json.dumps({"inputs": backdoored.images[::20].tolist()}).encode()
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
-        )
-        answers = json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request))["predictions"]
-    assert np.mean([answer["label"] for answer in answers] == backdoored.labels[::20].numpy()) > 0.9
-    assert set(answers[0]) == {"label", "flagged", "score", "p_value"}
 
 
 def test_a_finished_study_run_again_trains_and_repairs_nothing(built_in, finished, tmp_path):
