@@ -23,10 +23,11 @@ setup_commands:
   - bash ~/.mmac/checkout/cluster/setup-node.sh
 
 # The launcher sends its token to every node, and RAY_AUTH_MODE makes each of Ray's ports demand it.
+# The launcher turns on Ray's second autoscaler, which never starts the workers listed above. The first one does.
 head_start_ray_commands:
   - ray stop
   - >-
-    RAY_AUTH_MODE=token
+    RAY_AUTH_MODE=token RAY_enable_autoscaler_v2=0
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

@@ -43,10 +43,11 @@ setup_commands:
 head_setup_commands:
   - python -m pip install --quiet boto3
 
+# The same autoscaler as in cluster.yaml, which is the one that the tests run.
 head_start_ray_commands:
   - ray stop
   - >-
-    RAY_AUTH_MODE=token
+    RAY_AUTH_MODE=token RAY_enable_autoscaler_v2=0
     ray start --head --port=6379 --dashboard-host=127.0.0.1 --disable-usage-stats
     --autoscaling-config=~/ray_bootstrap_config.yaml
 worker_start_ray_commands:

@@ -5,6 +5,7 @@ import signal
 import socket
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,8 +17,9 @@ from mmac import cli as guarding
 from mmac.cli import friendly
 from mmac.errors import MMACError
 from mmac.schema import canonical
-from mmac_ray.cluster import choose_address
+from mmac_ray.cluster import choose_address, connected
 from mmac_ray.folder import DATABASE, check_resumable
+from mmac_ray.nodes import describe, describe_this_machine, live_nodes
 from mmac_ray.plan import plan
 from mmac_ray.presets import built_in
 from mmac_ray.startup import preload
@@ -160,10 +162,10 @@ def _launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run:
 
     ready = []
     for study, folder in studies:
-        print(f"{plan(study)}\nFolder:   {folder}", flush=True)
+        print(f"\n{plan(study)}\nFolder:   {folder}", flush=True)
         if dry_run and study.dataset.path is None and study.dataset.name.startswith("cifar"):
             baseline_options(study)
-            print("Images:   to be downloaded, unless --data gives them\n")
+            print("Images:   to be downloaded, unless --data gives them")
             continue
         materials = gather(study)
         check_resumable(folder, study, materials.inputs)
@@ -176,9 +178,11 @@ def _launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run:
                 materials.cut.report,
             )
         )
-        print("Images:   {:,} training, {:,} clean, {:,} search, {:,} report\n".format(*counts), flush=True)
+        print("Images:   {:,} training, {:,} clean, {:,} search, {:,} report".format(*counts), flush=True)
         ready.append((materials, folder))
     if dry_run:
+        with connected(address) if address else nullcontext():
+            print(describe(live_nodes(), embedded=False) if address else describe_this_machine())
         return
     preload("mmac_ray.driver")
     from mmac_ray.driver import drive

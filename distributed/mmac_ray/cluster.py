@@ -6,24 +6,26 @@ import secrets
 import site
 import socket
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 from mmac.errors import MMACError, first_line
+from mmac_ray.nodes import live_nodes
 from mmac_ray.study import Resources
 
 # Workers free and reallocate large tensors at every step. By default glibc hands each back to the
 # kernel, and then pays a fault for every page.
 WORKER_ENV = {"MALLOC_TRIM_THRESHOLD_": str(1 << 28), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
+# Without it, a worker that was given no GPU sees them all. Each worker reads it from its own environment.
+WORKER_ENV["RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO"] = "1"
 
 
 def choose_address(address: str | None) -> str | None:
     """The cluster to join, or None for an embedded Ray. Call it before `import ray`, which reads what it sets."""
     address = address or os.environ.get("RAY_ADDRESS") or "local"
-    os.environ.setdefault("RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO", "1")
     if address.startswith(("ray://", "http://", "https://")):
         raise MMACError(f"The driver must run on a node, not through {address}. Give HOST:PORT, or `ray job submit`.")
     if address != "local":
@@ -86,11 +88,9 @@ def environment(changes: dict[str, str]) -> Iterator[None]:
                 os.environ[name] = value
 
 
-def nodes() -> list[tuple[float, float]]:
-    """The CPUs and GPUs of each live node."""
-    import ray
-
-    return [(n["Resources"].get("CPU", 0), n["Resources"].get("GPU", 0)) for n in ray.nodes() if n["Alive"]]
+def nodes(without: Container[str] = ()) -> list[tuple[float, float]]:
+    """The CPUs and GPUs of each live node, but for those with these ids."""
+    return [(node.cpus, node.gpus) for node in live_nodes() if node.id not in without]
 
 
 def capacity(found: list[tuple[float, float]], cpus: int, gpus: float) -> int:

@@ -13,14 +13,15 @@ from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pkgutil import resolve_name
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import ray
-from ray.exceptions import RayError
+from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
 from mmac.errors import MMACError, first_line
 from mmac_ray import cluster
 from mmac_ray.materials import LOADED_VICTIMS, Materials
+from mmac_ray.nodes import describe, live_nodes
 from mmac_ray.startup import preload
 
 T = TypeVar("T")
@@ -35,6 +36,15 @@ class WorkerLostError(Exception):
     """Every worker that tried a job died."""
 
 
+class Start(NamedTuple):
+    """Where an actor started, and what it found of its GPU."""
+
+    node_id: str
+    node: str
+    fault: str | None  # why it can't be used
+    warning: str | None
+
+
 @ray.remote
 class Actor:
     """Hosts a trainer or a repairer, so that only the workers import torch."""
@@ -43,8 +53,10 @@ class Actor:
         preload(ROLES[role].partition(":")[0])
         self.worker = resolve_name(ROLES[role])(*arguments)
 
-    def ready(self) -> None:
+    def ready(self) -> Start:
         """Returns once the actor has been placed and has started."""
+        worker = self.worker
+        return Start(ray.get_runtime_context().get_node_id(), worker.place["node"], worker.fault, worker.warning)
 
     def train(self, *arguments: Any) -> Any:
         yield from self.worker.train(*arguments)
@@ -80,6 +92,12 @@ class Request:
         return self.priority == BACKGROUND, self.victim in in_hand, self.victim not in seat.victims, self.priority
 
 
+def _loss(error: RayError) -> str:
+    if isinstance(error, RayTaskError):  # a worker returns its job's errors, and raises only of its own state
+        return first_line(error.cause)
+    return "out of memory" if isinstance(error, OutOfMemoryError) else f"it may be out of memory ({first_line(error)})"
+
+
 class Pool:
     """Connects to Ray when the first job needs it, so a finished study starts nothing."""
 
@@ -91,6 +109,8 @@ class Pool:
         self.sizes: dict[str, tuple[int, float]] = {}
         self.capacity = dict.fromkeys(ROLES, 1)
         self._failed_starts: Counter[str] = Counter()
+        self._unusable: dict[str, Start] = {}  # by node
+        self._warned: set[str] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._stack = ExitStack()
 
@@ -101,12 +121,9 @@ class Pool:
         on_terminate = signal.getsignal(signal.SIGTERM)
         self._stack.enter_context(cluster.connected(self.address))
         signal.signal(signal.SIGTERM, on_terminate)  # Ray installs a handler that exits at once
-        found = cluster.nodes()
-        cpus, gpus = (sum(column) for column in zip(*found, strict=True))
-        where = "Ray cluster" if self.address else "Embedded Ray"
-        self.say(f"{where}: {len(found)} node{'s' * (len(found) != 1)}, {cpus:g} CPUs, {gpus:g} GPUs")
-        self.sizes = cluster.worker_sizes(self.resources, found)
-        self._measure(found)
+        self.say(describe(live_nodes(), embedded=not self.address) + "\n")
+        self.sizes = cluster.worker_sizes(self.resources, cluster.nodes())
+        self._measure()
         self._materials = ray.put(self.materials)
 
     def close(self) -> None:
@@ -118,7 +135,7 @@ class Pool:
         while True:
             await asyncio.sleep(TICK)
             if self.sizes:
-                self._measure(cluster.nodes())
+                self._measure()
                 self._retire()
                 self._balance()
             if self._failed_starts.total() >= FAILED_STARTS:
@@ -140,17 +157,23 @@ class Pool:
                 return await job(seat.actor)
             except RayError as error:
                 self._drop(role, seat)
-                reason = "out of memory" if isinstance(error, ray.exceptions.OutOfMemoryError) else first_line(error)
+                reason = _loss(error)
                 if attempt < self.resources.retries:
-                    self.say(f"A {role} worker was lost; its job will run again.")
+                    self.say(f"A {role} worker was lost; its job will run again. Cause: {reason}")
             finally:
                 seat.busy, seat.idle_since = False, time.monotonic()
                 loop.call_soon(self._balance)
-        raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; it may be out of memory ({reason})")
+        raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; {reason}")
 
-    def _measure(self, found: list[tuple[float, float]]) -> None:
-        for role, size in self.sizes.items():
-            fits = cluster.capacity(found, *size)
+    def _measure(self) -> None:
+        for role, (cpus, gpus) in self.sizes.items():
+            fits = cluster.capacity(cluster.nodes(without=self._unusable if gpus else ()), cpus, gpus)
+            if gpus and self._unusable and not fits:
+                last = list(self._unusable.values())[-1]
+                raise MMACError(
+                    f"No node has a GPU that works. On {last.node}: {last.fault} To run on the CPUs, set "
+                    "resources.gpus_per_trainer and resources.gpus_per_trial to 0."
+                )
             limit = self.resources.max_workers or fits
             self.capacity[role] = limit if self.resources.autoscale else min(fits, limit)
 
@@ -185,16 +208,28 @@ class Pool:
 
     def _hire(self, role: str) -> None:
         cpus, gpus = self.sizes[role]
-        options = Actor.options(num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV})  # type: ignore[attr-defined]
+        avoided = {"ray.io/node-id": f"!in({','.join(self._unusable)})"} if gpus and self._unusable else None
+        options = Actor.options(  # type: ignore[attr-defined]
+            num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV}, label_selector=avoided
+        )
         seat = Seat(options.remote(role, self._materials, cpus, gpus))
         self.seats[role].append(seat)
 
         async def start() -> None:
             try:
-                await seat.actor.ready.remote()
+                found: Start = await seat.actor.ready.remote()
             except RayError as error:
                 if seat in self.seats[role]:
                     self._failed_starts[str(error).strip().splitlines()[-1]] += 1
+                    self._drop(role, seat)
+                return
+            warning = f"Its GPU can't be used, so it gets no GPU work. {found.fault}" if found.fault else found.warning
+            if warning and found.node_id not in self._warned:
+                self._warned.add(found.node_id)
+                self.say(f"Warning: {found.node}: {warning}")
+            if found.fault:
+                self._unusable[found.node_id] = found
+                if seat in self.seats[role]:
                     self._drop(role, seat)
             else:
                 seat.started, seat.idle_since = True, time.monotonic()

@@ -4,6 +4,7 @@ import os
 import socket
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,17 @@ import ray
 import torch
 
 from mmac.errors import MMACError, first_line
-from mmac.hardware import pick_device
+from mmac.hardware import CPU, exact, fault
 from mmac.specs import VictimSpec
 from mmac.victims import Victim
 from mmac_ray.materials import Materials
 from mmac_ray.store import Entry
+
+UNSEEN = "Ray counts a GPU there, but PyTorch sees none, so its work runs on the CPU. Is PyTorch a CPU build?"
+
+
+class DeviceLostError(Exception):
+    """An error has left the worker's device unusable, as a CUDA error does until the process ends."""
 
 
 class Worker:
@@ -25,10 +32,13 @@ class Worker:
         # The cluster launcher exports OMP_NUM_THREADS=1, whatever a worker holds.
         torch.set_num_threads(cpus)
         self.materials = materials
-        self.device = pick_device("auto" if gpus else "cpu")
+        counted = bool(gpus and torch.cuda.device_count())
+        self.fault = fault(torch.device("cuda")) if counted else None
+        self.warning = None if counted or not gpus else UNSEEN
+        self.device = torch.device("cuda") if counted and not self.fault else CPU
         self.scratch = tempfile.TemporaryDirectory(prefix="mmac-worker-")
-        if self.device.type == "cuda":
-            torch.backends.cudnn.deterministic = True
+        self._for_life = ExitStack()
+        self._for_life.enter_context(exact(self.device))
         self.place = {
             "node": f"{socket.gethostname()} ({ray.util.get_node_ip_address()})",
             "device": torch.cuda.get_device_name() if self.device.type == "cuda" else "cpu",
@@ -48,9 +58,14 @@ class Worker:
         return {"place": self.place, "started": started, "ended": ended, "seconds": ended - started}
 
     def failure(self, error: Exception, started: float) -> Entry:
-        """A job's error as its result. A `lasting` one would only happen again."""
+        """A job's error as its result. A `lasting` one would only happen again.
+
+        Raises `DeviceLostError` if no later job could succeed here, so that the pool replaces the actor.
+        """
         lasting = isinstance(error, MMACError | FloatingPointError)
         reason = str(error) if lasting else first_line(error)
         if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
             reason = f"out of memory ({reason}); lower the batch sizes or J_c, or run fewer workers"
+        elif not lasting and fault(self.device):
+            raise DeviceLostError(reason) from None
         return Entry({"error": reason, "lasting": lasting, **self.stamp(started)})

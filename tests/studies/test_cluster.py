@@ -1,111 +1,105 @@
-import getpass
-import http.client
+import json
 import os
-import re
 import shutil
-import site
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
-import psutil
 import pytest
 from ruamel.yaml import YAML
 
-from commands import BIN, CHECKOUT, background, invoke, isolated, listening, run, wait_for
+from commands import BIN, CHECKOUT, background, invoke, isolated, run, wait_for
 from folders import assert_records_are_whole, client, outcome, repairs, results, runs
+from hosts import HOME, QUIET, copy_of_checkout, environment_with_dependencies, fill_in, three_hosts
+from mmac_ray.nodes import Node, missing_workers
 
-QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:0"}
+# What each of the head's own ports answers to HTTP without a token; None if it speaks gRPC.
+STATUSES = """
+import http.client, json, psutil
 
-
-def environment_with_dependencies(venv):
-    """A new environment that has mmac's dependencies but not mmac, so that installing it needs no network."""
-    run(sys.executable, "-m", "venv", "--without-pip", venv)
-    (packages,) = venv.glob("lib/*/site-packages")
-    (shared := venv / "dependencies").mkdir()
-    for path in Path(site.getsitepackages()[0]).iterdir():
-        if "mmac" not in path.name:
-            (shared / path.name).symlink_to(path)
-    (packages / "dependencies.pth").write_text(str(shared))
-    for tool in ("ray", "mlflow"):
-        (venv / "bin" / tool).write_text(f"#!{venv}/bin/python\n" + (BIN / tool).read_text().partition("\n")[2])
-        (venv / "bin" / tool).chmod(0o755)
-    return venv / "bin"
-
-
-def copy_of_checkout(folder):
-    return shutil.copytree(
-        CHECKOUT, folder, ignore=shutil.ignore_patterns(".venv", ".git", "runs", ".*cache", "__pycache__")
-    )
-
-
-def status_without_token(port):
-    """What one of the test's own cluster's ports answers to HTTP; None if it speaks gRPC."""
-    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=5)
+def status(address):
+    host = "127.0.0.1" if address.ip in ("0.0.0.0", "::") else address.ip.removeprefix("::ffff:")
+    connection = http.client.HTTPConnection(host, address.port, timeout=5)
     try:
         connection.request("GET", "/metrics")
         return connection.getresponse().status
     except (http.client.HTTPException, OSError):
         return None
 
+print(json.dumps([status(c.laddr) for c in psutil.net_connections() if c.status == "LISTEN" and c.laddr.port != 22]))
+"""
+BOTH = {"head (10.77.0.2)", "worker (10.77.0.3)"}
+
+
+def wait_for_the_worker(head):
+    plan = ("bash", "-lc", "mmac sweep --dry-run")
+    joined = ("bash", "-lc", "ray status 2>&1 | grep -c ' 2 local.cluster.node' || sleep 3")
+    wait_for(lambda: head.run(*joined).strip() == "1", 150)
+    return head.run(*plan)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """The shipped cluster.yaml, brought up from a laptop. The worker is held back until the head has warned."""
+    if not (Path("/usr/sbin/sshd").exists() and shutil.which("rsync")):
+        pytest.skip("needs sshd and rsync")
+    data = [os.environ["MMAC_TEST_DATA"]] if "MMAC_TEST_DATA" in os.environ else []
+    with three_hosts(tmp_path_factory.mktemp("hosts"), hidden=data) as (laptop, head, worker):
+        fill_in(laptop)
+        with (worker.home / ".profile").open("a") as profile:
+            profile.write("until [ -e ~/go ]; do sleep 0.2; done\n")
+        laptop.ray("up", "-y")
+        alone = head.run("bash", "-lc", "mmac sweep --dry-run")
+        (worker.home / "go").touch()
+        yield SimpleNamespace(laptop=laptop, head=head, worker=worker, alone=alone, plan=wait_for_the_worker(head))
+
+
+def brought_home(cluster, name, tmp_path):
+    cluster.laptop.ray("rsync-down", f"~/runs/{name}/", HOME / name)
+    shutil.rmtree(cluster.head.home / "runs" / name)
+    return shutil.move(cluster.laptop.home / name, tmp_path)
+
 
 @isolated
-@pytest.mark.skipif(not (Path("/usr/sbin/sshd").exists() and shutil.which("rsync")), reason="needs sshd and rsync")
-def test_ray_up_and_ray_submit_over_ssh(tmp_path):
-    node, laptop = tmp_path / "node", tmp_path / "laptop"
-    checkout = copy_of_checkout(laptop / "mmac")
-    environment_with_dependencies(node / ".mmac" / "venv")
-    (node / ".bashrc").write_text("cd\n")  # sshd starts in the account's real home, whatever HOME says
-    for key in ("host", "key"):
-        run("ssh-keygen", "-q", "-t", "ed25519", "-N", "", "-f", tmp_path / key)
-    (tmp_path / "sshd_config").write_text(
-        f"ListenAddress 127.0.0.1\nHostKey {tmp_path}/host\nAuthorizedKeysFile {tmp_path}/key.pub\nPidFile none\n"
-        f"StrictModes no\nUsePAM no\nPasswordAuthentication no\nSetEnv HOME={node} PIP_NO_INDEX=1\n"
-    )
-    Path("/run/sshd").mkdir(exist_ok=True)
-    text = (checkout / "cluster.yaml").read_text()
-    for field, value in (
-        ("head_ip", "127.0.0.1"),
-        ("ssh_user", getpass.getuser()),
-        ("ssh_private_key", tmp_path / "key"),
-    ):
-        text, count = re.subn(rf"({field}:) \S+( +# FILL IN)", rf"\1 {value}\2", text)
-        assert count == 1
-    (checkout / "cluster.yaml").write_text(text)
-    launcher = {"cwd": checkout, "env": {"HOME": str(laptop), "TMPDIR": str(laptop), **QUIET}}
+def test_the_plan_names_the_nodes_and_warns_of_a_worker_that_has_not_joined(cluster):
+    assert "Ray cluster: 1 node" in cluster.alone
+    assert "have not joined: 10.77.0.3" in cluster.alone
+    logs = cluster.alone.partition("on the head, in ")[2].split()[0]
+    assert "10.77.0.3" in cluster.head.run("sh", "-c", f"cat {logs}")
+    assert all(f"{node}: " in cluster.plan for node in BOTH)
+    assert "Warning" not in cluster.plan
 
-    with background(tmp_path / "sshd.log", "/usr/sbin/sshd", "-D", "-e", "-f", tmp_path / "sshd_config"):
-        wait_for(lambda: listening(22))
-        try:
-            run(BIN / "ray", "up", "-y", "--no-config-cache", "cluster.yaml", **launcher)
-            output = run(
-                BIN / "ray", "submit", "cluster.yaml", "sweeps/adaptive.py", "--", "--scale", "demo", **launcher
-            )
-            ports = {c.laddr.port for c in psutil.net_connections() if c.status == "LISTEN"} - {22}
-            assert {status_without_token(port) for port in ports} == {401, None}
-            stranger = {"HOME": str(tmp_path), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": "0" * 64}
-            assert "Can't join" in run(
-                BIN / "mmac", "sweep", "--address", "127.0.0.1:6379", cwd=tmp_path, env=stranger, code=2
-            )
-            job = (
-                "ray job submit -- python ~/leaky.py --scale demo --set defenses=mmdf --set search.trials=1 --out ~/job"
-            )
-            shutil.copy(checkout / "sweeps" / "leaky_relu.py", node / "leaky.py")
-            assert "Ray cluster: 1 node" in run(BIN / "ray", "exec", "cluster.yaml", job, **launcher)
-            run(BIN / "ray", "rsync-down", "cluster.yaml", "~/runs/adaptive-demo/", tmp_path / "home", **launcher)
-        finally:
-            for process in psutil.process_iter():  # the cluster's daemons, known by the home that sshd gave them
-                try:
-                    if process.environ().get("HOME") == str(node):
-                        process.kill()
-                except psutil.Error:
-                    pass
 
+def test_missing_workers_are_counted_where_they_have_no_names():
+    nodes = [Node("", "head", "127.0.0.1", 1, 0, Path(), True), Node("", "one", "127.0.0.2", 1, 0, Path(), False)]
+    cloud = {"available_node_types": {"head": {}, "gpu": {"min_workers": 3}}}
+    assert missing_workers(cloud, nodes) == "2 of 3"
+    assert missing_workers(cloud | {"provider": {"head_ip": "127.0.0.9"}}, nodes) == "", "another cluster's file"
+    assert missing_workers({}, nodes) == ""
+
+
+@isolated
+def test_the_clusters_ports_demand_its_token(cluster):
+    assert set(json.loads(cluster.head.run(sys.executable, "-c", STATUSES))) == {401, None}
+    stranger = ("RAY_AUTH_MODE=token", f"RAY_AUTH_TOKEN={'0' * 64}")
+    assert "Can't join" in cluster.head.run(*stranger, BIN / "mmac", "sweep", "--address", "127.0.0.1:6379", code=2)
+
+
+@isolated
+def test_ray_job_submit(cluster):
+    shutil.copy(CHECKOUT / "sweeps" / "leaky_relu.py", cluster.head.home / "leaky.py")
+    job = "ray job submit -- python ~/leaky.py --scale demo --set defenses=mmdf --set search.trials=1 --out ~/job"
+    assert "Ray cluster: 2 nodes" in cluster.laptop.ray("exec", job)
+    assert (cluster.head.home / "job" / "report.html").exists()
+
+
+@isolated
+def test_ray_submit_runs_the_adaptive_study_on_both_nodes(cluster, tmp_path):
+    output = cluster.laptop.ray("submit", "sweeps/adaptive.py", "--", "--scale", "demo")
     assert all(
-        text in output for text in ("Scale:    demo", "Ray cluster: 1 node", "Worst β found", "Best configuration")
+        text in output for text in ("Scale:    demo", "Ray cluster: 2 nodes", "Worst β found", "Best configuration")
     )
-    assert (node / "job" / "report.html").exists()
-    shutil.rmtree(node / "runs")
-    folder = tmp_path / "home"
+    folder = Path(brought_home(cluster, "adaptive-demo", tmp_path))
     invoke("report", folder)
     rows, found = results(folder), outcome(folder)
     table = rows.query("split == 'report' and (is_winner or defense == 'none')").pivot(
@@ -123,6 +117,36 @@ def test_ray_up_and_ray_submit_over_ssh(tmp_path):
     assert len(runs(mlflow, "probe")) == 2
     assert all("node" in run.data.tags for run in runs(mlflow, "victim") + runs(mlflow, "trial"))
     assert mlflow.list_artifacts(rows.query("split == 'report' and is_winner").run_id.iloc[0], "model")
+    assert set(rows.node) == BOTH
+    assert {Path(run.data.tags["mlflow.source.name"]).name for run in runs(mlflow)} == {"adaptive.py"}
+
+
+@isolated
+@pytest.mark.slow
+@pytest.mark.parametrize("changed", [False, True])
+def test_ray_up_again_leaves_a_working_cluster_with_the_new_code(changed, cluster, tmp_path):
+    if changed:
+        (cluster.laptop.home / "mmac" / "mmac" / "added.py").write_text("")
+    cluster.laptop.ray("up", "-y")
+    assert "Ray cluster: 2 nodes" in wait_for_the_worker(cluster.head)
+    assert bool(list(cluster.worker.home.glob(".mmac/venv/lib/*/site-packages/mmac/added.py"))) == changed
+    cluster.laptop.ray("submit", "sweeps/leaky_relu.py", "--", "--scale", "demo")
+    assert set(results(Path(brought_home(cluster, "leaky-relu-demo", tmp_path))).node) == BOTH
+
+
+@isolated
+@pytest.mark.slow
+def test_the_cluster_runs_the_cifar10_study_with_the_data_on_the_head_alone(cluster, real_data, tmp_path):
+    shutil.copytree(real_data / "cifar10", cluster.laptop.home / "cifar10")
+    cluster.laptop.ray("rsync-up", f"{HOME}/cifar10/", "~/cifar10")
+    print(cluster.laptop.ray("submit", "sweeps/cifar10_small.py", "--", "--data", "cifar10", timeout=2400)[-3000:])
+    assert not cluster.worker.run(
+        "find", HOME, real_data, "-name", "*-of-0000?.parquet", "-o", "-path", "*/.cache/mmac"
+    )
+    rows = results(Path(brought_home(cluster, "cifar10-small", tmp_path)))
+    assert set(rows.query("defense == 'mmdf'").node) == BOTH
+    assert (rows.query("defense == 'none'").asr > 90).all()
+    assert (rows.query("defense == 'mmdf' and split == 'report' and is_winner").asr < 5).all()
 
 
 @pytest.mark.parametrize("file", ["cluster.yaml", "cluster/aws-gpu.yaml"])
@@ -132,6 +156,7 @@ def test_cluster_files_fit_rays_schema(file):
     config = prepare_config(YAML(typ="safe").load(CHECKOUT / file))
     validate_config(config)
     assert all("RAY_AUTH_MODE=token" in config[f"{role}_start_ray_commands"][-1] for role in ("head", "worker"))
+    assert "RAY_enable_autoscaler_v2=0" in config["head_start_ray_commands"][-1]
 
 
 @isolated

@@ -1,0 +1,89 @@
+"""Nodes whose GPU fails. Ray's GPUs are logical; what PyTorch says of them is set in each worker as it starts."""
+
+import json
+import os
+from contextlib import ExitStack
+
+import pytest
+
+from commands import BIN, background, free_port, isolated, run, wait_for
+from folders import entries
+from hosts import QUIET
+
+pytestmark = isolated
+
+OLD_DRIVER = """
+import sys, warnings
+if any("default_worker" in word for word in sys.orig_argv):
+    import torch
+    torch.cuda.device_count = lambda: 1
+    torch.cuda.is_available = lambda: warnings.warn("The NVIDIA driver on your system is too old") or False
+"""
+# In the first worker that builds it, this model breaks every later convolution, as a CUDA error does.
+STICKY = """
+import os, pathlib, sys, torch
+from mmac.models.small_cnn import small_cnn
+
+def fail(*_):
+    raise torch.AcceleratorError("CUDA error: an illegal memory access was encountered")
+
+def build():
+    if "default_worker" in sys.argv[0]:
+        with open({log!r}, "a") as log:
+            first = not log.tell()
+            print(os.getpid(), repr(os.environ.get("CUDA_VISIBLE_DEVICES")), file=log)
+        if first:
+            torch.conv2d = torch.nn.functional.conv2d = fail
+    return small_cnn(1, 10, torch.nn.ReLU)
+"""
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    """`mmac sweep` on a running cluster: a head with 1 CPU, and a node with 2 whose driver is too old."""
+    home, port = tmp_path_factory.mktemp("ray"), free_port()
+    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    (home / "sitecustomize.py").write_text(OLD_DRIVER)
+    env = {"HOME": str(home), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.urandom(32).hex(), **QUIET}
+    env |= {"RAY_enable_worker_prestart": "0"}
+    nodes = [
+        (("--head", "--port", port, "--include-dashboard=false", "--num-cpus", 1), {}),
+        (("--address", f"127.0.0.1:{port}", "--num-cpus", 2), {"PYTHONPATH": str(home)}),
+    ]
+
+    def command(folder, *settings, code=0):
+        study = {"model": "small_cnn", "train": {"epochs": 1}, "attacks": {"trigger": ["badnet", "none"]}}
+        (folder / "study.yaml").write_text(json.dumps(study | {"defenses": []}))
+        options = ("study.yaml", "--out", folder, "--address", f"127.0.0.1:{port}", *(f"--set={s}" for s in settings))
+        return run(BIN / "mmac", "sweep", *options, env=env | {"MMAC_CACHE": str(folder)}, cwd=folder, code=code)
+
+    with ExitStack() as stack:
+        for number, (options, more) in enumerate(nodes):
+            start = (BIN / "ray", "start", *options, "--num-gpus", 1, "--node-ip-address", "127.0.0.1", "--block")
+            stack.enter_context(background(log := home / f"{number}.log", *start, env=env | more))
+            wait_for(lambda log=log: "Ray runtime started" in log.read_text(), 90)
+        yield command
+
+
+def test_a_node_whose_gpu_fails_is_avoided_and_one_that_torch_cannot_see_is_named(sweep, tmp_path):
+    output = sweep(tmp_path)
+    assert output.count("gets no GPU work") == output.count("driver on your system is too old") == 1
+    assert output.count("PyTorch sees none") == 1
+    assert len({job["place"]["pid"] for job in entries(tmp_path, "victims").values()}) == 1, "the head trained both"
+
+
+def test_a_study_that_fits_only_such_a_node_is_refused_before_it_trains(sweep, tmp_path):
+    output = sweep(tmp_path, "resources.cpus_per_trainer=2", code=2)
+    assert all(text in output for text in ("No node has a GPU that works", "too old", "gpus_per_trainer"))
+    assert not entries(tmp_path, "victims")
+
+
+def test_an_actor_is_replaced_after_a_sticky_error_and_sees_no_gpu_that_it_was_not_given(sweep, tmp_path):
+    (tmp_path / "net.py").write_text(STICKY.format(log=str(tmp_path / "log")))
+    resources = "resources={gpus_per_trainer: 0, gpus_per_trial: 0, max_workers: 1}"
+    output = sweep(tmp_path, "model=net.py:build", resources)
+    assert "its job will run again. Cause: DeviceLostError: AcceleratorError: CUDA error: an illegal" in output
+    (broken, *others), visible = zip(*map(str.split, (tmp_path / "log").read_text().splitlines()), strict=True)
+    assert broken not in others
+    assert len(entries(tmp_path, "victims")) == 2
+    assert set(visible) == {"''"}
