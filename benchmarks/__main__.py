@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from benchmarks.measure import machine
-from mmac.cli import friendly
-from mmac.errors import MMACError, suggestion
+from mmac.cli.errors import friendly
+from mmac.core.errors import MMACError, suggestion
 
 PARTS = {
     "startup": "benchmarks.startup:run",

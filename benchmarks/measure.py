@@ -13,7 +13,7 @@ from typing import Any
 
 import torch
 
-from mmac.hardware import has_bfloat16
+from mmac.core.hardware import has_bfloat16
 
 
 def machine() -> str:

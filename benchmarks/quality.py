@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from benchmarks.studies import on_cifar10, sweep
-from mmac.config import RepairConfig
+from mmac.method.config import RepairConfig
 
 
 def run(data: Path | None) -> None:

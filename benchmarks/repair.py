@@ -13,8 +13,8 @@ from torch.utils.flop_counter import FlopCounterMode
 import mmac
 from benchmarks.measure import apart, matrix_rate, repeated, seconds, spread
 from benchmarks.subject import resnet18
-from mmac.hardware import has_bfloat16
-from mmac.maxima import margin
+from mmac.core.hardware import has_bfloat16
+from mmac.method.maxima import margin
 
 REPEATS = 3
 

@@ -11,10 +11,11 @@ import mmac
 from benchmarks.measure import apart, repeated, spread
 from benchmarks.studies import sweep
 from mmac.data.dataset import load_dataset
+from mmac.data.spec import DatasetSpec
 from mmac.models.build import architecture
-from mmac.specs import DatasetSpec, ModelSpec
-from mmac_ray.folder import RESULTS
-from mmac_ray.presets import built_in
+from mmac.models.spec import ModelSpec
+from mmac_ray.storage.folder import RESULTS
+from mmac_ray.study.presets import built_in
 
 
 def trials(data: Path | None) -> None:

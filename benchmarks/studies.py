@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 import psutil
 
-from mmac.errors import MMACError
-from mmac_ray.folder import RESULTS
-from mmac_ray.study import Study
+from mmac.core.errors import MMACError
+from mmac_ray.storage.folder import RESULTS
+from mmac_ray.study.schema import Study
 
 # Seconds. Ray gives up a worker whose ping has waited a minute, so a frozen study gets moments in which to answer.
 # They count as its running time.

@@ -6,12 +6,16 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from mmac.config import RepairConfig
+from mmac.attacks.spec import AttackSpec
+from mmac.core.files import cache_folder, write_atomically
 from mmac.data.dataset import Cut, load_dataset
-from mmac.files import cache_folder, write_atomically
+from mmac.data.spec import DatasetSpec
+from mmac.experiments.spec import VictimSpec
+from mmac.experiments.victims import Victim, dumps, tensors
+from mmac.method.config import RepairConfig
 from mmac.models.build import architecture
-from mmac.specs import AttackSpec, DatasetSpec, ModelSpec, TrainConfig, VictimSpec
-from mmac.victims import Victim, dumps, tensors
+from mmac.models.spec import ModelSpec
+from mmac.training.config import TrainConfig
 
 MODEL = ModelSpec(name="resnet18")
 

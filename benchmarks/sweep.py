@@ -14,15 +14,15 @@ import torch
 import mmac
 from benchmarks.measure import spread
 from benchmarks.studies import Swept, by_trial, on_cifar10, sweep
-from mmac.evaluation import Exam
-from mmac.record import RECORD
-from mmac.specs import VictimSpec
-from mmac.victims import Victim, tensors
-from mmac_ray.cluster import WORKER_ENV, environment
-from mmac_ray.materials import Materials, gather
-from mmac_ray.space import DEFAULT_SPACE
-from mmac_ray.store import WEIGHTS, Store
-from mmac_ray.study import Study
+from mmac.defenses.mmac import DEFAULT_SPACE
+from mmac.experiments.exam import Exam
+from mmac.experiments.spec import VictimSpec
+from mmac.experiments.victims import Victim, tensors
+from mmac.guard.record import RECORD
+from mmac_ray.execution.cluster import WORKER_ENV, environment
+from mmac_ray.storage.store import WEIGHTS, Store
+from mmac_ray.study.materials import Materials, gather
+from mmac_ray.study.schema import Study
 
 SPACE = {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}}  # that of sweeps/example.yaml
 ROUNDS = 2

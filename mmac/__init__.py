@@ -6,29 +6,67 @@
 
 import sys
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from mmac.config import RepairConfig
-from mmac.errors import MMACError, MMACWarning
+from mmac.core.aliases import keep_importable
+from mmac.core.errors import MMACError, MMACWarning
+from mmac.method.config import RepairConfig
+from mmac.moves import MOVES
 
 if TYPE_CHECKING:
-    from mmac.bounds import Bounds
-    from mmac.detection import Verdict
-    from mmac.guard import Guard, load
-    from mmac.repair import repair
+    from mmac.attacks.base import Attack
+    from mmac.defenses.base import Finding, InputDetector, ModelScan, NotApplicableError, Repair, Repaired, Scores
+    from mmac.defenses.case import Case
+    from mmac.guard.calibration import Verdict
+    from mmac.guard.guard import Guard
+    from mmac.guard.loading import load
+    from mmac.guard.repair import repair
+    from mmac.method.bounds import Bounds
 
-__all__ = ["Bounds", "Guard", "MMACError", "MMACWarning", "RepairConfig", "Verdict", "load", "repair"]
+__all__ = [
+    "Attack",
+    "Bounds",
+    "Case",
+    "Finding",
+    "Guard",
+    "InputDetector",
+    "MMACError",
+    "MMACWarning",
+    "ModelScan",
+    "NotApplicableError",
+    "Repair",
+    "RepairConfig",
+    "Repaired",
+    "Scores",
+    "Verdict",
+    "load",
+    "repair",
+]
 
 # Importing torch takes seconds, which `mmac --help` and the check of a study must not pay.
-_LAZY = {"Bounds": "bounds", "Guard": "guard", "Verdict": "detection", "load": "guard", "repair": "repair"}
+_LAZY = {
+    "Attack": "attacks.base",
+    "Bounds": "method.bounds",
+    "Case": "defenses.case",
+    "Guard": "guard.guard",
+    "Verdict": "guard.calibration",
+    "load": "guard.loading",
+    "repair": "guard.repair",
+    **dict.fromkeys(
+        ("Finding", "InputDetector", "ModelScan", "NotApplicableError", "Repair", "Repaired", "Scores"), "defenses.base"
+    ),
+}
 
 
 class _Package(ModuleType):
     def __getattr__(self, name: str) -> Any:
-        if name not in _LAZY:
-            raise AttributeError(f"module 'mmac' has no attribute {name!r}")
-        return getattr(import_module(f"mmac.{_LAZY[name]}"), name)
+        if name in _LAZY:
+            return getattr(import_module(f"mmac.{_LAZY[name]}"), name)
+        if name.isidentifier() and find_spec(f"mmac.{name}"):
+            return import_module(f"mmac.{name}")
+        raise AttributeError(f"module 'mmac' has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Importing the module mmac.repair would otherwise hide the function mmac.repair.
@@ -37,3 +75,4 @@ class _Package(ModuleType):
 
 
 sys.modules[__name__].__class__ = _Package
+keep_importable(MOVES)

@@ -1,7 +1,7 @@
 """The adaptive attack: the defender searches against a grid of β, the attacker answers, the defender searches again."""
 
 import mmac_ray
-from mmac_ray.presets import SCALES
+from mmac_ray.study.presets import SCALES
 
 
 def study(scale: str, trials: int, probes: int, min_acc: float, **attack: float) -> mmac_ray.Study:

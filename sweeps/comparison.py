@@ -1,8 +1,9 @@
 """The paper's main table: six attacks and no attack, against all seven defenses."""
 
 import mmac_ray
-from mmac_ray.presets import FAINT_TRIGGER_SPACE, SCALES
-from mmac_ray.study import DEFENSES
+from mmac.defenses import IN_THE_PAPER
+from mmac.defenses.mmac import FAINT_TRIGGER_SPACE
+from mmac_ray.study.presets import SCALES
 
 # The two attacks that are learned batch by batch need a fourth epoch of the short training.
 LONGER = {"small": {"train": {"epochs": 4}}}
@@ -16,7 +17,7 @@ STUDIES = {
             {"trigger": ["clean_label", "none"]},
         ],
         seeds=range(seeds),
-        defenses=DEFENSES,
+        defenses=IN_THE_PAPER,
         search={"trials": trials, "space": FAINT_TRIGGER_SPACE},
         **SCALES[scale],
     )

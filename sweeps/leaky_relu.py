@@ -1,7 +1,7 @@
 """The paper's LeakyReLU table: BadNet on a model whose activations need bounds on both sides."""
 
 import mmac_ray
-from mmac_ray.presets import SCALES
+from mmac_ray.study.presets import SCALES
 
 STUDIES = {
     scale: mmac_ray.Study(

@@ -5,7 +5,7 @@ The demo is BadNet alone, trained for long enough to suit samples of a few thous
 """
 
 import mmac_ray
-from mmac_ray.presets import SCALES
+from mmac_ray.study.presets import SCALES
 
 TRIGGERS = {
     "cifar100": ["none", "chessboard", "badnet"],

@@ -1,7 +1,8 @@
 """The paper's X2X table: one source class to one target, and every class to the next."""
 
 import mmac_ray
-from mmac_ray.presets import FAINT_TRIGGER_SPACE, SCALES
+from mmac.defenses.mmac import FAINT_TRIGGER_SPACE
+from mmac_ray.study.presets import SCALES
 
 # A faint patch on one class is the slowest to learn: the short training needs five epochs for it.
 LONGER = {"small": {"train": {"epochs": 5}}}

@@ -7,12 +7,16 @@ import torch
 from hypothesis import settings
 
 import stand_in  # noqa: F401 (a device must be registered before the first backward pass)
-from mmac.config import RepairConfig
+from mmac.attacks.spec import AttackSpec
 from mmac.data.dataset import Cut, load_dataset
-from mmac.evaluation import Exam
-from mmac.repair import repair
-from mmac.specs import AttackSpec, DatasetSpec, ModelSpec, TrainConfig, VictimSpec
-from mmac.victims import Victim, tensors
+from mmac.data.spec import DatasetSpec
+from mmac.experiments.exam import Exam
+from mmac.experiments.spec import VictimSpec
+from mmac.experiments.victims import Victim, tensors
+from mmac.guard.repair import repair
+from mmac.method.config import RepairConfig
+from mmac.models.spec import ModelSpec
+from mmac.training.config import TrainConfig
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -46,12 +50,12 @@ def digits():
 
 @pytest.fixture(scope="session")
 def make_victim(digits):
-    def make(trigger="badnet", epochs=12, activation="relu", **attack):
+    def make(trigger="badnet", epochs=12, activation="relu", seed=0, **attack):
         spec = VictimSpec(
             model=ModelSpec(name="small_cnn", activation=activation),
             train=TrainConfig(epochs=epochs, batch_size=32, lr=0.01),
             attack=AttackSpec(trigger=trigger, **attack),
-            seed=0,
+            seed=seed,
         )
         return Victim(spec, digits, CPU)
 
@@ -59,12 +63,21 @@ def make_victim(digits):
 
 
 @pytest.fixture(scope="session")
-def backdoored(digits, make_victim):
+def train_victim(digits, make_victim):
+    def train(*trigger, parent=None, **options):
+        victim = make_victim(*trigger, **options)
+        for _ in victim.learn(parent, digits.test, RepairConfig()):
+            pass
+        return victim
+
+    return train
+
+
+@pytest.fixture(scope="session")
+def backdoored(digits, train_victim):
     """A BadNet victim on the digits, with a clean set and an exam that is disjoint from it."""
-    victim, cut = make_victim(poison_rate=0.1), Cut(digits.test.labels, 50, 0.2)
+    victim, cut = train_victim(poison_rate=0.1), Cut(digits.test.labels, 50, 0.2)
     clean = digits.test.take(cut.clean(50))
-    for _ in victim.learn(None, clean, RepairConfig()):
-        pass
     images, labels = tensors(clean, CPU)
     exam = Exam.of(victim.attack, *tensors(digits.test.take(cut.report), CPU))
     return SimpleNamespace(

@@ -1,5 +1,5 @@
 """`python -m mmac_ray` is the `mmac` command."""
 
-from mmac_ray.cli import run
+from mmac_ray.cli.commands import run
 
 run()

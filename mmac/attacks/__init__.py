@@ -1,6 +1,8 @@
 """Backdoor attacks, by the name of their trigger. Each is a subclass of `base.Attack`."""
 
-ATTACKS = {
+from mmac.core.registry import Registry
+
+_BUILT_IN = {
     "none": "mmac.attacks.base:NoAttack",
     "chessboard": "mmac.attacks.chessboard:Chessboard",
     "badnet": "mmac.attacks.patch:BadNet",
@@ -10,3 +12,4 @@ ATTACKS = {
     "clean_label": "mmac.attacks.clean_label:CleanLabel",
     "custom": "mmac.attacks.custom:Custom",
 }
+ATTACKS = Registry("trigger", "mmac.attacks.base:Attack", _BUILT_IN)

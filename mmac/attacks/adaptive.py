@@ -5,14 +5,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mmac.attacks.base import Attack
-from mmac.bounds import Bounds, Clip
-from mmac.config import RepairConfig
 from mmac.graph.network import Network
 from mmac.graph.sites import Site
-from mmac.repair import fit
-from mmac.specs import TrainConfig
-from mmac.suspect import Suspect
-from mmac.training import Training
+from mmac.guard.repair import fit
+from mmac.method.bounds import Bounds, Clip
+from mmac.method.config import RepairConfig
+from mmac.method.suspect import Suspect
+from mmac.training.config import TrainConfig
+from mmac.training.loop import Training
 
 
 def adaptive_loss(

@@ -6,9 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mmac.seeding import stream
-from mmac.specs import AttackSpec
-from mmac.training import as_float
+from mmac.attacks.spec import AttackSpec
+from mmac.core.errors import MMACError, first_line
+from mmac.core.pixels import as_bytes, as_float
+from mmac.core.seeding import stream
 
 Classifier = Callable[[Tensor], Tensor]
 
@@ -40,6 +41,24 @@ class Attack(nn.Module):
     def stamp(self, x: Tensor) -> Tensor:
         """Return the images, in [0, 1], with the trigger on them. `x` is left unchanged."""
         raise NotImplementedError
+
+    @torch.no_grad()
+    def check(self) -> None:
+        """Refuse a `stamp` that does not keep its contract, before any training depends on it."""
+        x, name = torch.rand(4, *self.shape, generator=stream("check")), type(self).__name__
+        given = x.clone()
+        try:
+            stamped = self.stamp(given)
+        except Exception as error:
+            raise MMACError(f"{name}.stamp fails on a batch of shape {tuple(x.shape)} ({first_line(error)}).") from None
+        if not (
+            isinstance(stamped, Tensor)
+            and stamped.shape == x.shape
+            and -1e-6 <= stamped.min() <= stamped.max() <= 1 + 1e-6
+        ):
+            raise MMACError(f"{name}.stamp must return images of the shape that it is given. Clamp them to [0, 1].")
+        if not torch.equal(given, x):
+            raise MMACError(f"{name}.stamp changes the images that it is given. Work on x.clone().")
 
     def sources(self, labels: Tensor) -> Tensor:
         """Which images the attack aims at. Only these count toward ASR and PACC."""
@@ -103,8 +122,3 @@ class NoAttack(Attack):
 
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
         return images, labels
-
-
-def as_bytes(images: Tensor) -> Tensor:
-    """Round to what an image file can hold."""
-    return (images * 255).round().to(torch.uint8)

@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mmac.attacks.base import Classifier, as_bytes
+from mmac.attacks.base import Classifier
 from mmac.attacks.patch import BadNet
-from mmac.training import as_float
+from mmac.core.pixels import as_bytes, as_float
 
 RADIUS = 8 / 255
 STEPS = 10

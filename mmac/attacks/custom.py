@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mmac.attacks.base import Attack
+from mmac.core.errors import MMACError
 from mmac.data.images import decode, open_image
-from mmac.errors import MMACError
 
 
 class Custom(Attack):

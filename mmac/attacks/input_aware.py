@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mmac.attacks.base import BatchAttack, Classifier
-from mmac.seeding import seeded
-from mmac.specs import TrainConfig
-from mmac.training import Training
+from mmac.core.seeding import seeded
+from mmac.training.config import TrainConfig
+from mmac.training.loop import Training
 
 MASK_DENSITY = 0.032
 MASK_STEPS = 300

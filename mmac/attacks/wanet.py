@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mmac.attacks.base import BatchAttack, Classifier
-from mmac.hardware import upload
+from mmac.core.hardware import upload
 
 
 class WaNet(BatchAttack):

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from mmac.core.errors import MMACError, first_line
+from mmac.core.files import cache_folder
 from mmac.data.dataset import Dataset, Split
 from mmac.data.images import square, to_array
 from mmac.data.parquet import load_parquet, parquet_files
+from mmac.data.spec import DatasetSpec
 from mmac.data.tree import content, read_tree
-from mmac.errors import MMACError, first_line
-from mmac.files import cache_folder
-from mmac.specs import DatasetSpec
 
 PIXELS = 3 * 32 * 32
 BATCHES = {"cifar10": ([f"data_batch_{i}" for i in range(1, 6)], ["test_batch"]), "cifar100": (["train"], ["test"])}

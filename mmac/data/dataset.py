@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmac.core.errors import MMACError
 from mmac.data import DATASETS
-from mmac.errors import MMACError
-from mmac.specs import DatasetSpec
+from mmac.data.spec import DatasetSpec
 
 
 class Split(NamedTuple):

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mmac.files import cache_folder, replacing
-from mmac.schema import content_id
+from mmac.core.files import cache_folder, replacing
+from mmac.core.schema import content_id
 
 FORMAT = 1  # raise it when the same files would decode to other pixels
 

@@ -6,7 +6,7 @@ from sklearn.datasets import load_digits
 
 from mmac.data.dataset import Dataset, Split
 from mmac.data.images import square, to_array
-from mmac.specs import DatasetSpec
+from mmac.data.spec import DatasetSpec
 
 
 def load(spec: DatasetSpec) -> Dataset:

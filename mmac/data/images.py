@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 from PIL import Image, ImageOps
 
-from mmac.errors import MMACError, first_line
+from mmac.core.errors import MMACError, first_line
 
 EXTENSIONS = {".png", ".jpg", ".jpeg", ".bmp", ".webp", ".ppm", ".pgm", ".tif", ".tiff"}
 FORMATS = ["PNG", "JPEG", "BMP", "WEBP", "PPM", "TIFF"]

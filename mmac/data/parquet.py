@@ -10,12 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from mmac.core.errors import MMACError, first_line
+from mmac.data.classes import class_order, indices
 from mmac.data.dataset import Dataset, Split
 from mmac.data.decoded import decoded_once
-from mmac.data.folder import class_order, indices
 from mmac.data.images import Size, decode_all
 from mmac.data.tree import walk
-from mmac.errors import MMACError, first_line
 
 IMAGE_COLUMNS = ("img", "image", "images", "png", "jpg")
 LABEL_COLUMNS = ("fine_label", "label", "labels", "classid", "class", "cls", "target")

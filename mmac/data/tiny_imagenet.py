@@ -2,14 +2,15 @@
 
 from pathlib import PurePosixPath
 
+from mmac.core.errors import MMACError
+from mmac.core.files import decode_text
+from mmac.data.classes import class_order
 from mmac.data.dataset import Dataset, required_path
-from mmac.data.folder import Labelled, class_order, read_split
+from mmac.data.folder import Labelled, read_split
 from mmac.data.images import is_image, square
 from mmac.data.parquet import load_parquet, parquet_files
+from mmac.data.spec import DatasetSpec
 from mmac.data.tree import content, read_tree
-from mmac.errors import MMACError
-from mmac.files import decode_text
-from mmac.specs import DatasetSpec
 
 ANSWERS = "val_annotations.txt"
 

@@ -7,8 +7,8 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from mmac.core.errors import MMACError, first_line
 from mmac.data.images import Source, is_hidden, natural
-from mmac.errors import MMACError, first_line
 
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
 

@@ -11,14 +11,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mmac.core.errors import MMACError, first_line
+from mmac.core.inputs import as_images
+from mmac.core.pixels import as_float
 from mmac.data import parquet
-from mmac.data.folder import class_order, image_tree, indices, labelled_images
-from mmac.data.folder import read_class_names as read_class_names  # programs also import it from here
+from mmac.data.classes import class_order, indices
+from mmac.data.classes import read_class_names as read_class_names
+from mmac.data.folder import image_tree, labelled_images
 from mmac.data.images import Size, decode, decode_all, is_image
 from mmac.data.tree import walk
-from mmac.errors import MMACError, first_line
-from mmac.inputs import as_images
-from mmac.training import as_float
 
 IMAGE_KEYS = ("images", "image", "x", "data", "arr_0")
 LABEL_KEYS = ("labels", "label", "y", "targets", "arr_1")

@@ -8,7 +8,7 @@ from torch.export import ExportedProgram
 from torch.export.graph_signature import InputKind
 from torch.overrides import TorchFunctionMode
 
-from mmac.hardware import CPU
+from mmac.core.hardware import CPU
 
 aten = torch.ops.aten
 

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor, nn
 from torch.export import ExportedProgram
 
-from mmac.errors import MMACError
+from mmac.core.errors import MMACError
+from mmac.core.hardware import autocast, exact
+from mmac.core.pixels import as_float
+from mmac.core.seeding import stream
 from mmac.graph import passes
 from mmac.graph.sites import Site, find_sites, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
-from mmac.hardware import autocast, exact
-from mmac.seeding import stream
-from mmac.training import as_float
 
 # Called at each site with the graph's tensor; returns the activation that the network goes on with.
 Hook = Callable[[Site, Tensor], Tensor]

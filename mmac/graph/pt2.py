@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.export import ExportedProgram
 
-from mmac.errors import MMACError, first_line
+from mmac.core.errors import MMACError, first_line
 from mmac.graph.tracing import quiet
 
 TENSORS = ("data/weights/", "data/constants/")

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor, fx, nn
 from torch.export import Dim, ExportedProgram
 
-from mmac.errors import MMACError, first_line
+from mmac.core.errors import MMACError, first_line
 from mmac.graph.devices import OnCPU
-from mmac.models.build import logits_of, unwrapped
+from mmac.graph.wrappers import logits_of, unwrapped
 
 
 class Logits(nn.Module):

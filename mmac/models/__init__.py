@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mmac.schema import canonical
+from mmac.core.schema import canonical
 
 # Each takes (channels, classes, activation).
 MODELS = {

@@ -10,9 +10,13 @@ from pkgutil import resolve_name
 import torch
 from torch import Tensor, nn
 
-from mmac.errors import MMACError, first_line, suggestion
+from mmac.core.aliases import moved_names
+from mmac.core.errors import MMACError, first_line, suggestion
+from mmac.graph.wrappers import unwrapped
 from mmac.models import MODELS
-from mmac.specs import ModelSpec
+from mmac.models.spec import ModelSpec
+
+__getattr__ = moved_names(__name__)
 
 ACTIVATIONS = {"relu": partial(nn.ReLU, inplace=True), "leaky_relu": partial(nn.LeakyReLU, 0.1, inplace=True)}
 
@@ -90,25 +94,3 @@ def _from_file(path: Path, name: str) -> nn.Module:
     if not isinstance(model, nn.Module):
         raise MMACError(f"{path}:{name} returned a {type(model).__name__}. Return a torch.nn.Module.")
     return unwrapped(model)
-
-
-def unwrapped(model: nn.Module) -> nn.Module:
-    """The model inside DataParallel, DistributedDataParallel or torch.compile."""
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
-        return unwrapped(model.module)
-    return unwrapped(model._orig_mod) if hasattr(model, "_orig_mod") else model  # type: ignore[arg-type]
-
-
-def logits_of(output: object) -> Tensor:
-    """Find the logits in what a model returns: a tensor, `.logits`, a 'logits' key, or a first element."""
-    if isinstance(output, dict) and "logits" in output:
-        output = output["logits"]
-    output = getattr(output, "logits", output)
-    if isinstance(output, tuple | list) and output:
-        output = output[0]
-    if not isinstance(output, Tensor):
-        raise MMACError(
-            f"The model returns a {type(output).__name__}. Return the logits, a tuple that starts with "
-            "them, or an object with .logits."
-        )
-    return output

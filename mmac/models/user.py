@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from mmac.errors import MMACError
+from mmac.core.errors import MMACError
 from mmac.graph import pt2
 from mmac.graph.tracing import graph_of
-from mmac.models.build import architecture, unwrapped
+from mmac.graph.wrappers import unwrapped
+from mmac.models.build import architecture
+from mmac.models.spec import ModelSpec
 from mmac.models.weights import load_state, probed_size, read_checkpoint, state_of
-from mmac.specs import ModelSpec
 
 PROBE = 7  # a width that no layer has, to show which tensors follow the input's channels and the classes
 

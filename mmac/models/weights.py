@@ -13,7 +13,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from mmac.errors import MMACError, first_line
+from mmac.core.errors import MMACError, first_line
 
 NESTS = ("state_dict", "model", "net", "netC", "model_state_dict")
 WRAPPERS = re.compile(r"^(?:module\.|_orig_mod\.)+")

@@ -5,13 +5,13 @@ import base64
 import matplotlib
 from jinja2 import Environment, PackageLoader
 
-from mmac.files import write_atomically
-from mmac_ray.folder import REPORT
-from mmac_ray.plan import plan
+from mmac.core.files import write_atomically
 from mmac_ray.report import search_figures, victim_figures
 from mmac_ray.report.canvas import STYLE, Plate
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.tables import tables
+from mmac_ray.storage.folder import REPORT
+from mmac_ray.study.plan import plan
 
 MAX_EXAMPLES = 12
 
@@ -29,7 +29,9 @@ def plates(findings: Findings) -> dict[str, Plate]:
 def write_report(findings: Findings) -> dict[str, bytes]:
     """Write report.html and tables/. Returns those files and the figures, for MLflow."""
     found, figures = tables(findings), plates(findings)
-    shareable = findings.study.but(dataset=findings.study.dataset.but(path=None))  # reports get sent around
+    shareable = findings.study.model_copy(
+        update={"dataset": findings.study.dataset.but(path=None)}
+    )  # it gets sent around
     environment = Environment(loader=PackageLoader(__package__, "."), autoescape=True)
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     page = environment.get_template("page.html").render(

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
+from mmac.defenses import METHODS
 from mmac_ray.report.canvas import CLEAN, INK, MUTED, TRIGGERED, Plate, panels, plate
-from mmac_ray.report.findings import DEFENSE_NAMES, Findings
-from mmac_ray.space import contains
+from mmac_ray.report.findings import Findings
+from mmac_ray.study.space import contains
 
 MIN_TRIALS = 5  # for parameter importance
 
 
-def _complete(findings: Findings) -> list[dict]:
-    return [trial for trial in findings.last_round() if trial["status"] == "complete"]
+def _complete(findings: Findings, search: str) -> list[dict]:
+    return [trial for trial in findings.last_round(search) if trial["status"] == "complete"]
 
 
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
@@ -22,34 +23,54 @@ def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
 
 
 def trade_off(findings: Findings) -> Plate | None:
-    """ASR against ACC over the trials."""
-    rows, numbers = findings.rows, [trial["number"] for trial in _complete(findings)]
-    rows = rows[(rows.split == "search") & rows.trial.isin(numbers) & rows.asr.notna()]
-    if len(numbers) < 2 or rows.empty:
+    """ASR against ACC over the trials of each search."""
+    rows, groups = findings.rows[(findings.rows.split == "search") & findings.rows.asr.notna()], []
+    for name in findings.searches:
+        numbers = [trial["number"] for trial in _complete(findings, name)]
+        if len(numbers) > 1:
+            theirs = rows[(rows["search"] == name) & rows.trial.isin(numbers)]
+            groups += [(name, title, mine) for title, mine in theirs.groupby("title")]
+    if not groups:
         return None
-    figure, axes = panels(rows.defense.nunique(), width=4.5, height=3.2)
-    for ax, (defense, mine) in zip(axes, rows.groupby("defense"), strict=True):
+    figure, axes = panels(len(groups), columns=3, width=4.5, height=3.2)
+    for ax, (name, title, mine) in zip(axes, groups, strict=True):
         points = mine.groupby("trial")[["acc", "asr"]].mean()
         front = pareto_front(points)
         ax.plot(points.acc, points.asr, "o", color=MUTED, ms=4, label="trial")
         ax.plot(front.acc, front.asr, "o-", color=CLEAN, ms=4, label="Pareto front")
         for which, marker, colour in (("default", "s", INK), ("winner", "*", TRIGGERED)):
-            if (number := findings.outcome[which]) in points.index:
+            if (number := findings.searches[name][which]) in points.index:
                 ax.plot(*points.loc[number], marker, color=colour, mfc="none", ms=12, label=which)
-        ax.set(title=DEFENSE_NAMES[str(defense)], xlabel="ACC (%)", ylabel="ASR (%)")
+        ax.set(title=title, xlabel="ACC (%)", ylabel="ASR (%)")
     caption = "Means over the attacked victims, on the search split. The winner is chosen by PACC − ASR."
     return plate(figure, "ASR against ACC over the trials", caption)
 
 
 def importance(findings: Findings) -> Plate | None:
-    """How much of the objective's variation each searched field accounts for.
+    """How much of the objective's variation each searched field accounts for, in each search.
 
     A default outside the space is left out: it differs in many fields at once, and any of them would get the credit.
     """
-    trials = [trial for trial in _complete(findings) if contains(findings.study.search.space, trial["params"])]
-    objectives = [trial["objective"] for trial in trials]
-    if len(trials) < MIN_TRIALS or len(set(objectives)) < 2:
+    usable = {}
+    for name, search in findings.searches.items():
+        trials = [trial for trial in _complete(findings, name) if contains(search["space"], trial["params"])]
+        if len(trials) >= MIN_TRIALS and len({trial["objective"] for trial in trials}) > 1:
+            usable[name] = trials
+    if not usable:
         return None
+    longest = max(len(trials[0]["params"]) for trials in usable.values())
+    figure, axes = panels(len(usable), columns=2, width=5, height=0.9 + 0.3 * longest)
+    for ax, (name, trials) in zip(axes, usable.items(), strict=True):
+        shares = _shares(trials)
+        ax.barh(shares.index, 100 * shares, color=CLEAN)
+        ax.set(title=f"{findings.titles[name]}, {len(trials)} trials", xlabel="share of the objective's variation (%)")
+    few = min(map(len, usable.values())) < 30
+    caption = "From a random forest fitted to the complete trials." + " So few give only a hint." * few
+    return plate(figure, "Parameter importance", caption)
+
+
+def _shares(trials: list[dict]) -> pd.Series:
+    objectives = [trial["objective"] for trial in trials]
     params = pd.DataFrame([trial["params"] for trial in trials])
     encoded = {
         name: params[[name]] if params[name].dtype.kind in "if" else pd.get_dummies(params[name].astype(str))
@@ -57,12 +78,7 @@ def importance(findings: Findings) -> Plate | None:
     }
     features = pd.concat(encoded, axis=1)
     forest = RandomForestRegressor(100, random_state=0).fit(features.to_numpy(float), objectives)
-    shares = pd.Series(forest.feature_importances_, features.columns).groupby(level=0).sum().sort_values()
-    figure, (ax,) = panels(1, width=5, height=0.6 + 0.3 * len(shares))
-    ax.barh(shares.index, 100 * shares, color=CLEAN)
-    ax.set(xlabel="share of the objective's variation (%)")
-    caption = f"From a random forest fitted to {len(trials)} complete trials."
-    return plate(figure, "Parameter importance", caption + " So few give only a hint." * (len(trials) < 30))
+    return pd.Series(forest.feature_importances_, features.columns).groupby(level=0).sum().sort_values()
 
 
 def against_beta(findings: Findings) -> Plate | None:
@@ -71,15 +87,16 @@ def against_beta(findings: Findings) -> Plate | None:
     if rows.empty:
         return None
     tried = {(probe["victim"], probe["trial"]) for probe in findings.outcome["probes"]}
-    searched = findings.rows[(findings.rows.split == "search") & (findings.rows.defense == "mmdf")]
+    searched = findings.rows[(findings.rows.split == "search") & (findings.rows.defense == METHODS[-1])]
+    searched = searched[searched["search"] == next(iter(findings.searches), None)]
     probes = searched.loc[[pair in tried for pair in zip(searched.victim, searched.trial, strict=True)]]
     figure, axes = panels(2, width=4.5, height=3.2)
     for ax, metric in zip(axes, ("asr", "acc"), strict=True):
-        for defense, mine in rows.groupby("defense", sort=False):
+        for title, mine in rows.dropna(subset="acc").groupby("title", sort=False):
             line = mine[~mine.attack_failed].groupby("beta")[metric].mean()
-            ax.plot(line.index, line, "o-", ms=4, label=DEFENSE_NAMES.get(str(defense), defense))
+            ax.plot(line.index, line, "o-", ms=4, label=title)
         for marked, style, label in (
-            (probes, "k+", "attacker's trial, MMDF"),
+            (probes, "k+", "attacker's trial"),
             (rows[rows.attack_failed], "rx", "attack failed"),
         ):
             if not marked.empty:

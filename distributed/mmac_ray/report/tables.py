@@ -7,8 +7,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from mmac.cli_output import spreadsheet_text
-from mmac_ray.report.findings import DEFENSE_NAMES, Findings
+from mmac.core.files import spreadsheet_text
+from mmac.defenses import METHODS
+from mmac_ray.report.findings import Findings
 
 LATEX = {
     **{mark: "\\" + mark for mark in "&%$#_{}"},
@@ -61,13 +62,15 @@ def cell(values: pd.Series, digits: int = 1) -> str:
 
 
 def _defenses(rows: pd.DataFrame) -> list[str]:
-    """In the paper's order: undefended, the baselines, then ours."""
-    return sorted(rows.defense.unique(), key=lambda name: {"none": 0, "mmac": 2, "mmdf": 3}.get(name, 1))
+    """In the paper's order: undefended, the others, then its own methods."""
+    order = {"none": -1} | {name: rank for rank, name in enumerate(METHODS, 1)}
+    return sorted(rows.defense.unique(), key=lambda name: order.get(name, 0))
 
 
-def _name(rows: pd.DataFrame, defense: str) -> str:
-    told = rows[rows.defense == defense].note.dropna().str.contains("given the target").any()
-    return DEFENSE_NAMES.get(defense, defense) + " (given the target)" * bool(told)
+def _metrics(rows: pd.DataFrame) -> list[str]:
+    """What one defense is graded by: a classifier's three figures, and whatever else it has."""
+    more = [metric for metric in ("fpr", "tpr", "auc", "named_target") if rows[metric].notna().any()]
+    return more if rows.scan_score.notna().any() else ["acc", "asr", "pacc", *more]
 
 
 def _columns(rows: pd.DataFrame) -> list[str]:
@@ -81,9 +84,10 @@ def paper_table(rows: pd.DataFrame, title: str) -> Table:
     body = [["Seeds", "n", *(str(rows[rows.column == column].victim.nunique()) for column in columns)]]
     for defense in _defenses(rows):
         mine = rows[rows.defense == defense]
-        for metric in ("acc", "asr", "pacc", *(("fpr", "auc") if defense == "mmdf" else ())):
+        name = mine.title.iloc[0] + " (given the target)" * bool(mine.given_target.any())
+        for metric in _metrics(mine):
             cells = [cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns]
-            body.append([_name(rows, defense), metric.upper(), *cells])
+            body.append([name, _label(metric), *cells])
     return Table(title, ["Defense", "Metric", *columns], body, labels=2)
 
 
@@ -93,32 +97,27 @@ def summary_table(findings: Findings) -> Table:
     for column in _columns(rows):
         for defense in _defenses(rows):
             mine = rows[(rows.column == column) & (rows.defense == defense)]
-            figures = [cell(mine[metric]) for metric in ("acc", "asr", "pacc", "fpr")]
-            body.append([column, DEFENSE_NAMES.get(defense, defense), str(len(mine)), *figures])
-    return Table("Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR"], body, labels=2)
+            figures = [cell(mine[metric]) for metric in ("acc", "asr", "pacc", "fpr", "tpr")]
+            body.append([column, findings.titles[defense], str(len(mine)), *figures])
+    return Table(
+        "Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR", "TPR"], body, labels=2
+    )
 
 
-def tuning_table(findings: Findings) -> Table:
-    """What the search bought, on the report split."""
-    defense = findings.study.search.objective
-    both = {"default": findings.reported("is_default"), "tuned": findings.reported()}
-    pairs = [(metric, name) for metric in ("acc", "asr", "pacc") for name in both]
+def tuning_table(findings: Findings, search: str | None = None) -> Table:
+    """What a search bought, on the report split; the first, unless one is named."""
+    name = search or next(iter(findings.searches))
+    rows = findings.rows[(findings.rows.split == "report") & (findings.rows["search"] == name)]
+    defense = name if name in set(rows.defense) or rows.empty else rows.defense.iloc[0]
+    rows = rows[rows.defense == defense]
+    both = {"default": rows[rows.is_default], "tuned": rows[rows.is_winner]}
+    pairs = [(metric, which) for metric in _metrics(rows)[:3] for which in both]
     body = [
-        [
-            column,
-            *(
-                cell(
-                    both[name].query(
-                        "column == @column and defense == @defense", local_dict={"column": column, "defense": defense}
-                    )[metric]
-                )
-                for metric, name in pairs
-            ),
-        ]
-        for column in _columns(both["tuned"])
+        [column, *(cell(both[which][both[which].column == column][metric]) for metric, which in pairs)]
+        for column in _columns(findings.reported())
     ]
-    header = ["Attack", *(f"{metric.upper()}, {name}" for metric, name in pairs)]
-    return Table(f"Default against tuned, under {DEFENSE_NAMES[defense]}", header, body, labels=1)
+    header = ["Attack", *(f"{_label(metric)}, {which}" for metric, which in pairs)]
+    return Table(f"Default against tuned, under {findings.titles[defense]}", header, body, labels=1)
 
 
 def tables(findings: Findings) -> dict[str, Table]:
@@ -128,6 +127,11 @@ def tables(findings: Findings) -> dict[str, Table]:
     if findings.study.held_out_seed is not None:
         title = f"Seed {findings.study.held_out_seed} alone, which the search never saw"
         found["held_out"] = paper_table(rows[rows.held_out], title)
-    if len(findings.outcome["trials"]) > 1:
-        found["tuning"] = tuning_table(findings)
+    for index, (name, search) in enumerate(findings.searches.items()):
+        if len(search["trials"]) > 1:
+            found[f"tuning_{name}" if index else "tuning"] = tuning_table(findings, name)
     return found
+
+
+def _label(metric: str) -> str:
+    return "Target named" if metric == "named_target" else metric.upper()

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.metrics import auc, roc_curve
 
-from mmac.record import Record
+from mmac.guard.record import Record
 from mmac_ray.report.canvas import CLEAN, INK, MUTED, TRIGGERED, Plate, panels, plate
 
 Examples = Sequence[tuple[str, Record, dict[str, np.ndarray]]]
@@ -67,7 +67,7 @@ def histograms(examples: Examples) -> Plate:
             ax.hist(scores[kind], bins, color=colour, alpha=0.7, label=kind)
         ax.axvline(record.summary.threshold, color=INK, ls="--", lw=1, label="threshold")
         ax.set(title=name, xlabel="margin change S", ylabel="images")
-    return plate(figure, "The detection statistic", "MMDF flags what lies to the right of the threshold.")
+    return plate(figure, "The detection statistic", "The guard flags what lies to the right of the threshold.")
 
 
 def roc(examples: Examples) -> Plate | None:

@@ -1,0 +1,94 @@
+"""The `mmac` command. Heavy libraries are imported only once the input is known to be valid."""
+
+import os
+import socket
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.console import Console
+from typer import Argument, Option
+
+from mmac.cli import deploying, repairing
+from mmac.cli.errors import friendly
+from mmac.core.errors import MMACError
+from mmac_ray.cli.launch import launch
+from mmac_ray.cli.options import Address, Data, DryRun, Out, Settings, given_keys
+from mmac_ray.storage.folder import DATABASE
+from mmac_ray.study.files import read_study, resolve
+from mmac_ray.study.presets import built_in
+
+Folder = Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]
+
+app = typer.Typer(
+    help="Repair backdoored image classifiers (MMAC), guard them (MMDF), and study both at scale.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path | None, Argument(metavar="[STUDY.yaml]", help="Without it, the built-in study.")] = None,
+    out: Out = None,
+    data: Data = None,
+    settings: Settings = None,
+    address: Address = None,
+    dry_run: DryRun = False,
+) -> None:
+    """Train attacked models, search their repairs, and record it all in MLflow."""
+    with friendly():
+        study = resolve(read_study(file) if file else given_keys(built_in()), settings or [], data)
+        launch([(study, out or Path("runs", study.name))], address, dry_run)
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write report.html and the tables again, from a study's stored results."""
+    with friendly():
+        from mmac_ray.report.findings import Findings
+
+        findings = Findings(folder)
+        from mmac_ray.report.page import write_report
+        from mmac_ray.report.terminal import print_summary
+        from mmac_ray.tracking.database import relocate
+
+        relocate(folder)
+        write_report(findings)
+        print_summary(Console(), findings)
+        print(f"Report: {folder / 'report.html'}")
+
+
+@app.command()
+def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On loopback.")] = 5000) -> None:
+    """Open a study's records in the MLflow UI."""
+    with friendly():
+        if not (folder / DATABASE).is_file():
+            raise MMACError(
+                f"{folder} has no {DATABASE}. Give a study's folder. If the study ran with MLFLOW_TRACKING_URI, "
+                "its records are on that server."
+            )
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)) == 0:
+                raise MMACError(f"Port {port} is in use. Choose another with --port.")
+        from mmac_ray.tracking.database import local_uri, relocate
+
+        relocate(folder)
+        # MLflow's own front page is for language models. A study's database has one experiment.
+        page = f"http://127.0.0.1:{port}/#/experiments/1/runs?workflowType=machine_learning"
+        print(f"The MLflow UI is starting. Ctrl-C ends it. The study's runs are at\n{page}", flush=True)
+        options = ["--backend-store-uri", local_uri(folder), "--host", "127.0.0.1", "--port", str(port)]
+        command = [sys.executable, "-m", "mlflow", "server", *options, "--workers", "1", "--no-serve-artifacts"]
+        os.execve(sys.executable, command, {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})
+
+
+app.command()(repairing.repair)
+app.command()(deploying.predict)
+app.command()(deploying.export)
+
+
+def run() -> None:
+    """The entry point."""
+    app(prog_name="mmac")

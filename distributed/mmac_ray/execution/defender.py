@@ -1,0 +1,88 @@
+"""The actors that run defenses and grade them."""
+
+import io
+import time
+from collections import OrderedDict
+
+import numpy as np
+import ray
+import torch
+
+from mmac.defenses import DEFENSES
+from mmac.experiments.examiner import Examiner
+from mmac.experiments.spec import VictimSpec
+from mmac.graph import pt2
+from mmac.graph.network import Network
+from mmac.guard.guard import Guard
+from mmac.guard.loading import assemble
+from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
+from mmac_ray.execution.jobs import Defend, Examine, Job, Regrade
+from mmac_ray.execution.worker import Worker
+from mmac_ray.storage.store import EVIDENCE, WEIGHTS, Entry
+from mmac_ray.study.materials import LOADED_VICTIMS, Materials
+
+
+class Defender(Worker):
+    """Runs one job after another, and keeps the latest victims loaded."""
+
+    def __init__(self, materials: Materials, cpus: int, gpus: float) -> None:
+        super().__init__(materials, cpus, gpus)
+        self.loaded: OrderedDict[str, Examiner] = OrderedDict()
+
+    def run(
+        self, job: Job, spec: VictimSpec, key: str, refs: dict[str, ray.ObjectRef], saved: Entry | None
+    ) -> tuple[Entry, dict[str, np.ndarray]]:
+        """Run a job on a victim. Returns its result, and shared work that is new.
+
+        `refs` holds the victim and the work shared so far; only what this actor lacks is fetched.
+        """
+        started = time.time()
+        try:
+            examiner = self._load(spec, key, refs["victim"])
+            shared = examiner.suspect.shared
+            for name in refs.keys() - shared.keys() - {"victim"}:
+                shared[name] = torch.tensor(ray.get(refs[name]), device=self.device)
+            entry = _run(examiner, job, saved)
+            new = {name: shared[name].cpu().numpy() for name in shared.keys() - refs.keys()}
+        except Exception as error:
+            return self.failure(error, started), {}
+        entry.meta |= self.stamp(started)
+        return entry, new
+
+    def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Examiner:
+        if key not in self.loaded:
+            if len(self.loaded) >= LOADED_VICTIMS:
+                self.loaded.popitem(last=False)
+            entry: Entry = ray.get(ref)
+            self.loaded[key] = Examiner(
+                self.victim(spec, entry.blobs[WEIGHTS]),
+                Network(pt2.loads(entry.blobs[MODEL], "the victim"), self.device),
+                self.materials.cut,
+                self.materials.study.splits.clean_per_class,
+                entry.meta["fingerprint"],
+            )
+        self.loaded.move_to_end(key)
+        return self.loaded[key]
+
+
+def _run(examiner: Examiner, job: Job, saved: Entry | None) -> Entry:
+    match job:
+        case Examine(split):
+            return Entry({"metrics": {"none": examiner.undefended(split)}})
+        case Defend():
+            return _defend(examiner, job)
+        case Regrade(defend):
+            assert saved is not None
+            guard = assemble(examiner.network, Record.stored(saved.blobs[RECORD]), saved.blobs[BOUNDS])
+            return _defend(examiner, defend, guard)
+
+
+def _defend(examiner: Examiner, job: Defend, saved: Guard | None = None) -> Entry:
+    graded = examiner.grade({name: DEFENSES.find(name)(**job.options) for name in job.names}, job.split, saved)
+    entry = Entry({"metrics": graded.metrics, "note": graded.note})
+    if graded.guard and not saved:
+        entry.blobs |= {RECORD: graded.guard.record.model_dump_json().encode(), BOUNDS: graded.guard.bounds_file()}
+    if job.split == "report" and (arrays := examiner.evidence(graded, job.split)):
+        np.savez_compressed(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+        entry.blobs[EVIDENCE] = buffer.getvalue()
+    return entry

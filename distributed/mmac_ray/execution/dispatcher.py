@@ -1,0 +1,155 @@
+"""Victims and results on demand: from the store if they are there, and from a worker if not."""
+
+import asyncio
+import hashlib
+import time
+from collections.abc import Coroutine
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import ray
+
+from mmac.core.files import cache_folder
+from mmac.core.schema import content_id
+from mmac.experiments.spec import VictimSpec
+from mmac.guard.record import RECORD
+from mmac_ray.execution.jobs import Defend, Job, Regrade, Result, Split, Train
+from mmac_ray.execution.pool import BACKGROUND, Pool, Role, WorkerLostError
+from mmac_ray.storage.store import WEIGHTS, Entry, Store
+from mmac_ray.study.contenders import Contender
+from mmac_ray.study.materials import RESULT_REVISION, Materials
+
+MAX_SHARED = 256  # pieces of shared work kept for a victim; a search over seeds would otherwise add for ever
+
+
+class Watcher(Protocol):
+    """Who is told what the workers do."""
+
+    def say(self, text: str) -> None: ...
+    def did(self, job: str) -> None: ...
+    def training(self, name: str, epochs: int | None) -> None: ...
+
+
+@dataclass(eq=False)
+class VictimRef:
+    """A victim, as the driver knows it. Its weights stay in the store."""
+
+    spec: VictimSpec
+    id: str
+    attack: str  # its label in tables
+    trained: Result
+    undefended: Result  # on the search split; or the reason that there are no figures
+    attack_failed: bool = False
+    weights: str = ""  # their hash; results hang on it, since a victim that is trained again may differ
+    refs: dict[str, ray.ObjectRef] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """What to call it in a run's name."""
+        return f"{self.attack} · seed {self.spec.seed}"
+
+    @property
+    def counts(self) -> bool:
+        """Whether the objective includes it."""
+        return not (self.undefended.error or self.attack_failed)
+
+
+class Dispatcher:
+    """Runs each job at most once, however many parts of the study ask for it."""
+
+    def __init__(self, materials: Materials, store: Store, pool: Pool, progress: Watcher) -> None:
+        self.materials, self.store, self.pool, self.progress = materials, store, pool, progress
+        self.cache = Store(cache_folder(), store.on_damage)
+        self._victims: dict[str, asyncio.Task[VictimRef]] = {}
+        self._running: dict[str, asyncio.Task[Result]] = {}
+        self._splits = content_id(materials.study.splits, materials.cut.report.tolist())
+
+    async def victim(self, spec: VictimSpec) -> VictimRef:
+        """A trained victim, or one whose `trained.error` says why there is none."""
+        key = self.materials.victim_id(spec)
+        if key not in self._victims:
+            self._victims[key] = asyncio.create_task(self._victim(spec, key, priority=len(self._victims)))
+        return await self._victims[key]
+
+    def defend(self, contender: Contender, params: dict[str, Any], split: Split) -> Defend:
+        """The job that runs a contender with a trial's values."""
+        options, source = contender.configured(params), self.materials.source(f"defense {contender.name}")
+        identity = options if contender.is_method else (contender.name, options, *source)
+        return Defend(contender.graded, options, split, identity)
+
+    async def _victim(self, spec: VictimSpec, key: str, priority: float) -> VictimRef:
+        victim = VictimRef(spec, key, self.materials.study.attack_label(spec), Result(key, {}), Result(key, {}))
+        entry = self.store.get("victims", key)
+        if entry is None:
+            entry = self.cache.get("victims", key) or await self._train(victim, priority)
+            if entry.meta.get("lasting", True):
+                self.store.put("victims", key, entry)
+                self.store.remove("checkpoints", key)
+        victim.trained = Result(key, entry.meta)
+        victim.weights = hashlib.sha256(entry.blobs.get(WEIGHTS, b"")).hexdigest()
+        return victim
+
+    async def _train(self, victim: VictimRef, priority: float) -> Entry:
+        parent = None
+        if victim.spec.parent:
+            source = await self.victim(victim.spec.parent)
+            if source.trained.error:
+                return _failure(f"the victim that it starts from failed: {source.trained.error}")
+            parent = self.store.require("victims", source.id)
+
+        async def job(actor: Any) -> Entry:
+            self.progress.training(victim.name, 0)
+            async for ref in actor.train.remote(Train(victim.spec, parent, self.store.get("checkpoints", victim.id))):
+                entry: Entry = await ref
+                if entry.meta.get("partial"):
+                    self.store.put("checkpoints", victim.id, entry)
+                    self.progress.training(victim.name, len(entry.meta["epochs"]))
+            return entry
+
+        entry = await self._attempt(self.pool.run(Role.TRAINER, victim.id, priority, job))
+        self.progress.training(victim.name, None)
+        if "error" not in entry.meta:
+            self.progress.did("trained")
+            self.progress.say(f"trained {victim.name} in {entry.meta['seconds']:.0f} s")
+            with suppress(OSError):  # the shared cache only saves other studies time
+                self.cache.put("victims", victim.id, entry)
+        return entry
+
+    async def run(self, victim: VictimRef, job: Job, priority: float = BACKGROUND) -> Result:
+        """A job's result on a victim."""
+        key = content_id(RESULT_REVISION, job.kind, victim.weights, victim.id, self._splits, job.identity)
+
+        async def call(actor: Any) -> Entry:
+            if "victim" not in victim.refs:
+                victim.refs["victim"] = ray.put(self.store.require("victims", victim.id))
+            saved = self.store.require("results", job.earlier.key) if isinstance(job, Regrade) else None
+            entry, shared = await actor.run.remote(job, victim.spec, victim.id, victim.refs, saved)
+            if len(victim.refs) < MAX_SHARED:
+                victim.refs |= {name: ray.put(array) for name, array in shared.items() if name not in victim.refs}
+            return entry
+
+        async def compute() -> Result:
+            entry = await self._attempt(self.pool.run(Role.TRIAL, victim.id, priority, call))
+            if entry.meta.get("lasting", True):
+                self.store.put("results", key, entry)
+            self.progress.did(job.kind)
+            del self._running[key]
+            return Result(key, entry.meta, RECORD in entry.blobs)
+
+        if key not in self._running:
+            if entry := self.store.get("results", key):
+                return Result(key, entry.meta, RECORD in entry.blobs)
+            self._running[key] = asyncio.create_task(compute())
+        return await self._running[key]
+
+    async def _attempt(self, job: Coroutine[Any, Any, Entry]) -> Entry:
+        try:
+            return await job
+        except WorkerLostError as error:
+            return _failure(str(error))
+
+
+def _failure(reason: str) -> Entry:
+    now = time.time()
+    return Entry({"error": reason, "lasting": False, "place": {}, "started": now, "ended": now, "seconds": 0.0})

@@ -1,0 +1,79 @@
+"""The jobs that a worker can be given, and their results."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+from mmac.experiments.spec import VictimSpec
+from mmac_ray.storage.store import Entry
+
+Split = Literal["search", "report"]
+
+
+@dataclass(frozen=True)
+class Result:
+    """A job's outcome, without its files, which stay in the store under `key`."""
+
+    key: str
+    meta: dict[str, Any]
+    has_guard: bool = False
+
+    @property
+    def error(self) -> str | None:
+        """Why the job failed, if it did."""
+        return self.meta.get("error")
+
+    def metric(self, defense: str, name: str) -> Any:
+        """One of the examiner's figures."""
+        return self.meta["metrics"][defense].get(name)
+
+
+@dataclass(frozen=True)
+class Train:
+    """Train a victim, from the one that it is built on, or on from a checkpoint."""
+
+    spec: VictimSpec
+    parent: Entry | None
+    resume: Entry | None
+
+
+# Each job on a victim has a `kind` and an `identity`, which name its result in the store, and so never change.
+@dataclass(frozen=True)
+class Examine:
+    """Grade a victim with no defense."""
+
+    split: Split
+    kind: ClassVar[str] = "undefended"
+
+    @property
+    def identity(self) -> Any:
+        return self.split
+
+
+@dataclass(frozen=True)
+class Defend:
+    """Run defenses that share their options, and grade them."""
+
+    names: tuple[str, ...]
+    options: dict[str, Any]
+    split: Split
+    identity: Any
+
+    @property
+    def kind(self) -> str:
+        return "repair" if self.split == "search" else "baseline"
+
+
+@dataclass(frozen=True)
+class Regrade:
+    """Grade, on the report split, the guard that an earlier job stored."""
+
+    defend: Defend
+    earlier: Result
+    kind: ClassVar[str] = "final"
+
+    @property
+    def identity(self) -> Any:
+        return self.earlier.key, self.earlier.meta["ended"]
+
+
+Job = Examine | Defend | Regrade

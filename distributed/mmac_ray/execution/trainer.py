@@ -1,0 +1,49 @@
+"""The actors that train victims."""
+
+import time
+from collections.abc import Iterator
+
+from mmac.experiments.victims import dumps
+from mmac.graph import pt2
+from mmac.graph.tracing import fingerprint
+from mmac.guard.record import MODEL
+from mmac_ray.execution.jobs import Train
+from mmac_ray.execution.worker import Worker
+from mmac_ray.storage.store import WEIGHTS, Entry
+
+CHECKPOINT = "checkpoint.safetensors"
+CHECKPOINT_SECONDS = 1.0  # epochs shorter than this share a checkpoint
+
+
+class Trainer(Worker):
+    """Holds its GPU for as long as there are victims to train."""
+
+    def train(self, job: Train) -> Iterator[Entry]:
+        """Yield a checkpoint after each epoch, and last the victim or the reason that it failed."""
+        spec, parent, resume = job.spec, job.parent, job.resume
+        started = saved = time.time()
+        epochs = list(resume.meta["epochs"]) if resume else []
+        try:
+            victim = self.victim(spec)
+            source = self.victim(spec.parent, parent.blobs[WEIGHTS]) if parent and spec.parent else None
+            checkpoint = resume.blobs[CHECKPOINT] if resume else None
+            clean, defense, since = self.materials.clean(), self.materials.study.repair, started
+            for loss, state in victim.learn(source, clean, defense, checkpoint, len(epochs)):
+                epochs.append({"loss": loss, "seconds": time.time() - since, "pid": self.place["pid"]})
+                since = time.time()
+                if since - saved >= CHECKPOINT_SECONDS:
+                    saved = since
+                    yield Entry({"epochs": list(epochs), "partial": True}, {CHECKPOINT: state})
+            blobs = {WEIGHTS: dumps(victim.state_dict()), MODEL: pt2.dumps(victim.network().program)}
+            meta = {
+                **self.stamp(started),
+                "seconds": sum(epoch["seconds"] for epoch in epochs),
+                "epochs": epochs,
+                "fingerprint": fingerprint(victim.model),
+                "target": victim.attack.target,
+                "source": victim.attack.source,
+                "poison_rate": victim.attack.rate,
+            }
+            yield Entry(meta, blobs)
+        except Exception as error:
+            yield self.failure(error, started)

@@ -1,0 +1,72 @@
+"""What trainers and defenders have in common, inside their own processes."""
+
+import os
+import socket
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import ray
+import torch
+
+from mmac.core.errors import MMACError, first_line
+from mmac.core.hardware import CPU, exact, fault
+from mmac.experiments.spec import VictimSpec
+from mmac.experiments.victims import Victim
+from mmac_ray.storage.store import Entry
+from mmac_ray.study.materials import Materials
+
+UNSEEN = "Ray counts a GPU there, but PyTorch sees none, so its work runs on the CPU. Is PyTorch a CPU build?"
+
+
+class DeviceLostError(Exception):
+    """An error has left the worker's device unusable, as a CUDA error does until the process ends."""
+
+
+class Worker:
+    """An actor on the CPUs and the GPU that Ray assigned to it. It writes nothing but scratch files."""
+
+    def __init__(self, materials: Materials, cpus: int, gpus: float) -> None:
+        # The cluster launcher exports OMP_NUM_THREADS=1, whatever a worker holds.
+        torch.set_num_threads(cpus)
+        self.materials = materials
+        materials.register()
+        counted = bool(gpus and torch.cuda.device_count())
+        self.fault = fault(torch.device("cuda")) if counted else None
+        self.warning = None if counted or not gpus else UNSEEN
+        self.device = torch.device("cuda") if counted and not self.fault else CPU
+        self.scratch = tempfile.TemporaryDirectory(prefix="mmac-worker-")
+        self._for_life = ExitStack()
+        self._for_life.enter_context(exact(self.device))
+        self.place = {
+            "node": f"{socket.gethostname()} ({ray.util.get_node_ip_address()})",
+            "device": torch.cuda.get_device_name() if self.device.type == "cuda" else "cpu",
+            "gpu": os.environ.get("CUDA_VISIBLE_DEVICES", "") if gpus else "",
+            "threads": torch.get_num_threads(),
+            "pid": os.getpid(),
+        }
+
+    def victim(self, spec: VictimSpec, saved: bytes | None = None) -> Victim:
+        """Build a victim on this worker's device."""
+        local = self.materials.localised(spec, Path(self.scratch.name))
+        return Victim(local, self.materials.data, self.device, saved)
+
+    def stamp(self, started: float) -> dict[str, Any]:
+        """Where and when a job ran."""
+        ended = time.time()
+        return {"place": self.place, "started": started, "ended": ended, "seconds": ended - started}
+
+    def failure(self, error: Exception, started: float) -> Entry:
+        """A job's error as its result. A `lasting` one would only happen again.
+
+        Raises `DeviceLostError` if no later job could succeed here, so that the pool replaces the actor.
+        """
+        lasting = isinstance(error, MMACError | FloatingPointError)
+        reason = str(error) if lasting else first_line(error)
+        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+            reason = f"out of memory ({reason}); lower the batch sizes or J_c, or run fewer workers"
+        elif not lasting and fault(self.device):
+            raise DeviceLostError(reason) from None
+        return Entry({"error": reason, "lasting": lasting, **self.stamp(started)})

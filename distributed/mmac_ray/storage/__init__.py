@@ -1,0 +1,1 @@
+"""What a study keeps: its folder, the content-addressed store, and results.parquet."""

@@ -1,0 +1,71 @@
+"""What a finished study found: results.parquet, and outcome.json for all that is not a row."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from mmac.core.errors import MMACError, first_line
+from mmac.core.files import replacing
+from mmac_ray.storage.folder import FORMAT, OUTCOME, RESULTS, read_versioned
+from mmac_ray.storage.store import check_format
+from mmac_ray.study.schema import Study
+
+TEXT, REAL, WHOLE, FLAG = pa.string(), pa.float64(), pa.int64(), pa.bool_()
+COLUMNS = {
+    **dict.fromkeys(("victim", "dataset", "model", "activation", "attack", "trigger", "mapping"), TEXT),
+    **{"beta": REAL, "seed": WHOLE, "defense": TEXT, "trial": WHOLE, "split": TEXT},
+    **dict.fromkeys(("acc", "asr", "pacc", "fpr", "auc", "seconds"), REAL),
+    **dict.fromkeys(("attack_failed", "held_out", "in_grid", "is_default", "is_winner"), FLAG),
+    **dict.fromkeys(("trial_status", "note", "node", "device", "run_id"), TEXT),
+    **{"tpr": REAL, "scan_score": REAL, "named_target": REAL, "search": TEXT, "given_target": FLAG},
+}
+SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
+
+# Format 1 stored no titles. These are the defenses that it could hold.
+FIRST_TITLES = {
+    "none": "Undefended",
+    "mmac": "MMAC",
+    "mmdf": "MMDF",
+    "mmbm": "MMBM",
+    "neural_cleanse": "Neural Cleanse",
+    "nad": "NAD",
+    "fine_pruning": "Fine-Pruning",
+    "ibau": "I-BAU",
+}
+
+
+def write_rows(folder: Path, rows: Iterable[dict[str, Any]]) -> None:
+    """Write results.parquet."""
+    with replacing(folder / RESULTS) as scratch:
+        pq.write_table(pa.Table.from_pylist(list(rows), SCHEMA), scratch)
+
+
+def read_rows(folder: Path, study: Study) -> pd.DataFrame:
+    """Read results.parquet, of any format so far, with today's columns."""
+    path = folder / RESULTS
+    try:
+        table = pq.read_table(path)
+    except (OSError, ValueError) as error:
+        raise MMACError(f"{path} can't be read ({first_line(error)}). Run the sweep again.") from None
+    version = int((table.schema.metadata or {}).get(b"mmac.format", 1))
+    check_format(version, FORMAT, path)
+    if version == 1:
+        rows = table.to_pylist()
+        for row in rows:
+            row["search"] = None if row["trial"] is None else study.search.objective
+            row["given_target"] = row["note"] == "given the target class"
+        table = pa.Table.from_pylist(rows, SCHEMA)
+    return table.to_pandas()
+
+
+def read_outcome(folder: Path, study: Study) -> dict[str, Any]:
+    """Read outcome.json, of any format so far, with today's keys."""
+    outcome = read_versioned(folder / OUTCOME)
+    if outcome["format"] == 1:
+        search = {key: outcome[key] for key in ("default", "winner", "trials")} | {"space": study.search.space}
+        outcome |= {"titles": FIRST_TITLES, "searches": {study.search.objective: search} if search["trials"] else {}}
+    return outcome

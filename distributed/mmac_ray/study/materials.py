@@ -1,0 +1,143 @@
+"""All that a worker needs besides its job. It travels through Ray's object store, once a node."""
+
+import hashlib
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from mmac.attacks import ATTACKS
+from mmac.core.errors import MMACError
+from mmac.core.schema import content_id
+from mmac.core.source import Source
+from mmac.data.dataset import Cut, Dataset, Split, load_dataset
+from mmac.defenses import DEFENSES
+from mmac.experiments.spec import VictimSpec
+from mmac_ray.study.contenders import Contender, contenders
+from mmac_ray.study.schema import Study
+
+# Raise one when a change to the code alters what the same specification yields.
+VICTIM_REVISION = 1
+RESULT_REVISION = 1
+
+LOADED_VICTIMS = 4  # that a worker keeps in memory, and that the driver counts on it to have
+
+
+@dataclass
+class Materials:
+    """The study, its data and splits, its defenses, and the user's own files and classes."""
+
+    study: Study
+    data: Dataset
+    cut: Cut
+    contenders: list[Contender]
+    files: dict[str, bytes]
+    attacks: dict[str, type] = field(default_factory=dict)  # the researcher's own
+    defenses: dict[str, type] = field(default_factory=dict)
+    sources: dict[str, str] = field(default_factory=dict)  # their hashes, by "attack NAME" and "defense NAME"
+    modules: list[str] = field(default_factory=list)  # the researcher's that they need
+
+    def register(self) -> None:
+        """Make the researcher's classes known in this process."""
+        ATTACKS.own.update(self.attacks)
+        DEFENSES.own.update(self.defenses)
+
+    def source(self, what: str) -> list[str]:
+        """What a researcher's class adds to a cache key; nothing for a built-in one."""
+        return [self.sources[what]] if what in self.sources else []
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        """Hashes of what the study reads from disk."""
+        hashes = {f"content of {name}": hashlib.sha256(data).hexdigest()[:16] for name, data in self.files.items()}
+        sources = {f"source of the {what}": digest for what, digest in self.sources.items()}
+        return {"content of the data set": self.data.digest, **hashes, **sources}
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many images each part has."""
+        clean = self.cut.clean(self.study.splits.clean_per_class)
+        parts = {"train": self.data.train.labels, "clean": clean, "search": self.cut.search, "report": self.cut.report}
+        return {name: len(part) for name, part in parts.items()}
+
+    def clean(self, per_class: int | None = None) -> Split:
+        """A defender's clean set; of the study's size by default."""
+        return self.data.test.take(self.cut.clean(per_class or self.study.splits.clean_per_class))
+
+    def victim_id(self, spec: VictimSpec) -> str:
+        """A hash of all that determines a victim."""
+        described = spec.but(train=spec.training, attack=spec.attack.but(train={}))
+        parts = [VICTIM_REVISION, self.data.digest, described, spec.parent and self.victim_id(spec.parent)]
+        parts += [hashlib.sha256(self.files[str(path)]).hexdigest() for path in spec.files]
+        parts += self.source(f"attack {spec.attack.trigger}")
+        if spec.attack.adaptive_beta is not None:
+            parts += [RESULT_REVISION, self.study.repair, self.study.splits.clean_per_class]
+        return content_id(*parts)
+
+    def localised(self, spec: VictimSpec, scratch: Path) -> VictimSpec:
+        """Point a spec at files on this node, writing those that it lacks into `scratch`."""
+
+        def here(path: Path) -> Path:
+            content = self.files[str(path)]
+            if path.is_file() and path.read_bytes() == content:
+                return path
+            copy = scratch / hashlib.sha256(content).hexdigest()[:16] / path.name
+            copy.parent.mkdir(exist_ok=True)
+            copy.write_bytes(content)
+            return copy
+
+        paths = {name: here(value) for name, value in spec.attack if isinstance(value, Path)}
+        file, _, function = spec.model.name.rpartition(":")
+        model = spec.model.but(name=f"{here(Path(file))}:{function}") if file.endswith(".py") else spec.model
+        return spec.but(model=model, attack=spec.attack.but(**paths))
+
+
+def gather(study: Study) -> Materials:
+    """Load and check everything that can be checked before training."""
+    files = {}
+    for path in {path for spec in study.victims() for path in spec.files}:
+        if not path.is_file():
+            raise MMACError(f"The study names {path}, which does not exist. Paths start at the current folder.")
+        files[str(path)] = path.read_bytes()
+    lineup = contenders(study)
+    data = load_dataset(study.dataset)
+    for attack in study.attacks:
+        if max(attack.target or 0, attack.source or 0) >= data.classes:
+            raise MMACError(f"{attack.label} names a class that the data lacks. Use 0 to {data.classes - 1}.")
+    largest = max([study.splits.clean_per_class, *(each.options.get("clean_per_class", 0) for each in lineup)])
+    materials = Materials(study, data, Cut(data.test.labels, largest, study.splits.search_share), lineup, files)
+    _take_own_classes(materials)
+    _try_foreign_victims(materials)
+    return materials
+
+
+def _take_own_classes(materials: Materials) -> None:
+    study = materials.study
+    materials.attacks = {a.trigger: ATTACKS.own[a.trigger] for a in study.attacks if a.trigger in ATTACKS.own}
+    materials.defenses = {name: DEFENSES.own[name] for name in study.defenses if name in DEFENSES.own}
+    for what, classes in (("attack", materials.attacks), ("defense", materials.defenses)):
+        for name, kind in classes.items():
+            source = Source(kind)
+            materials.sources[f"{what} {name}"] = source.digest
+            materials.modules += [module.__name__ for module in source.modules]
+
+
+def _try_foreign_victims(materials: Materials) -> None:
+    """Build once whatever comes from the user, so that a wrong name or file is met now and not in a worker."""
+
+    def foreign(spec: VictimSpec) -> bool:
+        return bool(spec.files) or spec.attack.trigger in materials.attacks
+
+    specs = {
+        content_id(spec.model, foreign(spec) and spec.attack): spec
+        for spec in materials.study.victims()
+        if foreign(spec) or ":" in spec.model.name or spec.model.mean or spec.model.std
+    }
+    for spec in specs.values():
+        import torch
+
+        from mmac.experiments.victims import Victim
+
+        with tempfile.TemporaryDirectory() as scratch:
+            victim = Victim(materials.localised(spec, Path(scratch)), materials.data, torch.device("cpu"))
+        victim.network()
+        victim.attack.check()

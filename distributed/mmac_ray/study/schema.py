@@ -1,0 +1,255 @@
+"""The study schema, and its expansion into victims."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, StringConstraints, ValidationInfo, field_validator, model_validator
+
+from mmac.attacks.spec import AttackSpec
+from mmac.core.schema import Added, Config, content_id, one_of, same_name
+from mmac.data.spec import DatasetSpec
+from mmac.defenses import DEFENSES as REGISTRY
+from mmac.defenses import METHODS
+from mmac.defenses.base import Space
+from mmac.defenses.mmac import DEFAULT_SPACE
+from mmac.experiments.spec import VictimSpec
+from mmac.method.config import RepairConfig
+from mmac.models.spec import ModelSpec
+from mmac.training.config import TrainConfig
+from mmac_ray.study.space import checked
+
+MAX_VICTIMS = 10_000
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range) else [value]
+
+
+def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
+    """Expand every list in a field into an axis, except in the fields whose value is itself a list."""
+    expanded: list[Any] = []
+    for entry in _listed(entries):
+        if not isinstance(entry, dict):
+            expanded.append(entry)
+            continue
+        axes = {key: [value] if str(key).lower() in vectors else _listed(value) for key, value in entry.items()}
+        size = math.prod(len(axis) for axis in axes.values())
+        if size == 0:
+            raise ValueError("an empty list leaves nothing to run. Give it a value.")
+        _check_size(len(expanded) + size)
+        expanded += [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    return expanded
+
+
+def _merged(first: Any, *more: Any) -> Any:
+    for other in more:
+        if not (isinstance(first, dict) and isinstance(other, dict)):
+            return other
+        first = first | {key: _merged(first.get(key), value) for key, value in other.items()}
+    return first
+
+
+def _check_size(victims: int) -> None:
+    if victims > MAX_VICTIMS:
+        raise ValueError(f"the grid has {victims:,} victims or more; the limit is {MAX_VICTIMS:,}. Split the study.")
+
+
+def _by_defense(given: Any, info: ValidationInfo) -> Any:
+    if not isinstance(given, dict):
+        return given
+    named = {REGISTRY.name(defense, info): value for defense, value in given.items()}
+    if len(named) < len(given):
+        raise ValueError("a defense is given twice. Remove one.")
+    return named
+
+
+DefenseName = Annotated[str, REGISTRY.field]
+ByDefense = Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_defense)]
+
+
+class Search(Config):
+    """The defender's searches. Each tuned defense gets the same number of trials."""
+
+    trials: int = Field(8, ge=1)
+    tune: Annotated[list[DefenseName] | Literal["all"] | None, Added(None)] = Field(
+        None, description="the defenses that each get a search; by default, the one that `objective` names"
+    )
+    space: Space = Field(DEFAULT_SPACE, description="of the defenses that `repair` configures")
+    spaces: Annotated[ByDefense, Added({})] = Field({}, description="in place of a defense's own")
+    objective: Annotated[str, one_of(METHODS, "objective")] = METHODS[-1]
+    max_acc_drop: float = Field(2, ge=0, le=100)
+    min_asr: float = Field(80, ge=0, le=100, description="an attack below it, undefended, has failed")
+    early_stop: bool = True
+    parallel: int | None = Field(None, ge=1, description="trials under way at once")
+    seed: int = 0
+
+    @field_validator("space")
+    @classmethod
+    def _checked(cls, space: Space) -> Space:
+        return checked(space)
+
+    @field_validator("tune", mode="before")
+    @classmethod
+    def _names(cls, tune: Any) -> Any:
+        return tune if tune is None else "all" if same_name(tune, "all") else _listed(tune)
+
+    @model_validator(mode="after")
+    def _has_space(self) -> Self:
+        if self.trials > 1 and not self.space:
+            raise ValueError("the space is empty. Name a field to search, or set trials: 1.")
+        return self
+
+
+class Attacker(Config):
+    """The attacker's search over β, between the defender's searches."""
+
+    rounds: int = Field(1, ge=1)
+    trials: int = Field(4, ge=1)
+    beta: tuple[Annotated[float, Field(gt=0)], float] = (0.1, 100.0)
+    min_acc: float = Field(70, ge=0, le=100, description="an attack that leaves less ACC would be noticed")
+
+    @staticmethod
+    def strength(*asrs: float) -> float:
+        """What the attacker maximises: the ASR under the strongest method. Those under weaker ones break ties."""
+        return sum(asr / 1000**rank for rank, asr in enumerate(asrs))
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.beta[0] >= self.beta[1]:
+            raise ValueError("beta must be [low, high], with low < high.")
+        return self
+
+
+class Splits(Config):
+    """How the test set is cut."""
+
+    clean_per_class: int = Field(50, ge=1)
+    search_share: float = Field(0.2, gt=0, le=0.4)
+
+
+class Resources(Config):
+    """What each worker holds. GPUs left as None mean one if the cluster has any."""
+
+    cpus_per_trainer: int = Field(1, ge=1)
+    gpus_per_trainer: float | None = Field(None, ge=0, le=1)
+    cpus_per_trial: int = Field(1, ge=1)
+    gpus_per_trial: float | None = Field(None, ge=0, le=1)
+    max_workers: int | None = Field(None, ge=1)
+    autoscale: bool = Field(False, description="ask for max_workers even if their nodes don't exist yet")
+    retries: int = Field(3, ge=0, description="of a job whose worker died")
+
+    @model_validator(mode="after")
+    def _explicit(self) -> Self:
+        if self.autoscale and None in (self.max_workers, self.gpus_per_trainer, self.gpus_per_trial):
+            raise ValueError("autoscale can't see future nodes. Set max_workers, gpus_per_trainer and gpus_per_trial.")
+        return self
+
+
+class Study(Config):
+    """A grid of victims, the defenses to score on it, and a search."""
+
+    name: Annotated[str, StringConstraints(pattern=r"^[^/\\\x00-\x1f]+$", max_length=100)] = "study"
+    dataset: DatasetSpec = DatasetSpec()
+    model: Annotated[list[ModelSpec], BeforeValidator(lambda m: _grid(m, ("mean", "std"))), Field(min_length=1)] = [
+        ModelSpec()
+    ]
+    train: TrainConfig = TrainConfig()
+    attacks: Annotated[list[AttackSpec], BeforeValidator(_grid), Field(min_length=1)] = [AttackSpec(trigger="badnet")]
+    seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
+    defenses: Annotated[list[DefenseName], BeforeValidator(_listed)] = list(METHODS)
+    options: ByDefense = {}
+    repair: RepairConfig = RepairConfig()
+    search: Search = Search()
+    attacker: Attacker | None = None
+    splits: Splits = Splits()
+    resources: Resources = Resources()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, data: Any) -> Any:
+        """Read `dataset: cifar10` as `dataset: {name: cifar10}`, and likewise `model`; and `baselines` as `options`."""
+        if not isinstance(data, dict):
+            return data
+        named = ("dataset", "model")
+        if keys := [key for key in data if same_name(key, "baselines") or same_name(key, "options")]:
+            options = _merged(*(data[key] for key in keys))
+            data = {key: value for key, value in data.items() if key not in keys} | {"options": options}
+        return {k: {"name": v} if isinstance(v, str) and str(k).lower() in named else v for k, v in data.items()}
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _text(cls, name: Any) -> Any:
+        if name in (".", ".."):
+            raise ValueError("the name becomes a folder. Use a word.")
+        return name if name is None else str(name)
+
+    @field_validator("options")
+    @classmethod
+    def _not_of_repair(cls, options: dict[str, Any]) -> dict[str, Any]:
+        for name in options.keys() & METHODS:
+            raise ValueError(f"{name} takes its options from the key repair. Move them there.")
+        return options
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _check_size(len(self.model) * len(self.attacks) * len(self.seeds))
+        for field in ("model", "attacks", "seeds", "defenses"):
+            values = getattr(self, field)
+            if len({content_id(value) for value in values}) < len(values):
+                raise ValueError(f"{field} lists the same entry twice. Remove one.")
+        if self.attacker and not (self.methods and any(a.adaptive_beta is not None for a in self.attacks)):
+            raise ValueError(
+                f"attacker needs an attack with adaptive_beta, and {' or '.join(METHODS)} among the defenses."
+            )
+        for name in set(self.search.tune if isinstance(self.search.tune, list) else ()) - set(self.defenses):
+            raise ValueError(f"search.tune names {name}, which is not among the defenses. Add it there.")
+        for name in self.search.spaces.keys() - set(self.tuned):
+            raise ValueError(f"search.spaces has a space for {name}, which is not tuned. Add it to search.tune.")
+        return self
+
+    @property
+    def methods(self) -> list[str]:
+        """Its defenses that `repair` configures."""
+        return [name for name in self.defenses if name in METHODS]
+
+    @property
+    def tuned(self) -> list[str]:
+        """The defenses whose figures each rank a search."""
+        if self.search.tune is None:
+            return [self.search.objective] * bool(self.methods)
+        return list(dict.fromkeys(self.defenses if self.search.tune == "all" else self.search.tune))
+
+    @property
+    def searches(self) -> bool:
+        """Whether any trial is run."""
+        return bool(self.methods or self.tuned)
+
+    @property
+    def baselines(self) -> dict[str, dict[str, Any]]:
+        """`options`, under the other name that a study may give them."""
+        return self.options
+
+    @property
+    def held_out_seed(self) -> int | None:
+        """The seed whose victims the search never sees."""
+        return self.seeds[-1] if len(self.seeds) > 1 else None
+
+    def victims(self, attacks: Sequence[AttackSpec] | None = None) -> list[VictimSpec]:
+        """The grid, or that of other attacks. Seeds vary slowest, so that early results cover every attack."""
+        return [
+            VictimSpec(model=model, train=self.train, attack=attack, seed=seed)
+            for seed, model, attack in itertools.product(self.seeds, self.model, attacks or self.attacks)
+        ]
+
+    def attack_label(self, spec: VictimSpec) -> str:
+        """A table's name for a victim's attack, with whatever tells it from its neighbours in the grid."""
+        twins = [attack for attack in self.attacks if attack.label == spec.attack.label]
+        details = [
+            f"{field}={value}"
+            for field, value in spec.attack
+            if value is not None and len({str(getattr(twin, field)) for twin in twins}) > 1
+        ]
+        details += [str(value) for field, value in spec.model if len({getattr(m, field) for m in self.model}) > 1]
+        return " ".join([spec.attack.label, *details])

@@ -1,0 +1,63 @@
+"""Which code and data made a run, in the fields that MLflow's Source, Version and Dataset columns show."""
+
+import hashlib
+import io
+import json
+import subprocess
+import sys
+import zipfile
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import distribution
+from pathlib import Path
+
+from mlflow.entities import Dataset, DatasetInput, InputTag
+
+import mmac
+
+
+@cache
+def source_archive() -> bytes:
+    """Both packages' modules, as a zip file that Python can import from. The same code gives the same bytes."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for folder in (Path(mmac.__path__[0]), Path(__file__).parents[1]):
+            for path in sorted(folder.rglob("*.py")):
+                entry = zipfile.ZipInfo(path.relative_to(folder.parent).as_posix())
+                archive.writestr(entry, path.read_bytes(), zipfile.ZIP_DEFLATED)
+    return buffer.getvalue()
+
+
+@cache
+def source_tags() -> dict[str, str]:
+    """The script and the version of the code. Where no commit is known, a hash of the code stands for it."""
+    digest = hashlib.sha256(source_archive()).hexdigest()[:16]
+    script = Path(sys.argv[0])
+    if script.name in ("mmac", "__main__.py"):
+        files = [Path(word).name for word in sys.argv[2:] if word.lower().endswith((".yaml", ".yml", ".json"))]
+        name = " ".join(["mmac sweep", *files[:1]])
+    else:
+        name = str(script)
+    return {
+        "mlflow.source.name": name,
+        "mlflow.source.type": "LOCAL",
+        "mlflow.source.git.commit": _commit() or digest,
+        "mmac.version": f"{distribution('mmac').version}+{digest}",
+    }
+
+
+def _commit() -> str | None:
+    """The commit that mmac was installed from, or that its checkout is at."""
+    origin = json.loads(distribution("mmac").read_text("direct_url.json") or "{}")
+    checkout = Path(mmac.__path__[0]).parent
+    if (checkout / ".git").exists():
+        with suppress(OSError, subprocess.CalledProcessError):
+            command = ["git", "-C", str(checkout), "rev-parse", "HEAD"]
+            return subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).strip()
+    return origin.get("vcs_info", {}).get("commit_id")
+
+
+def dataset_input(name: str, digest: str, path: Path | None, context: str) -> DatasetInput:
+    """A data set, and what a run used it for."""
+    source = json.dumps({"uri": str(path.resolve()) if path else name})
+    return DatasetInput(Dataset(name, digest, "local", source), [InputTag("mlflow.data.context", context)])

@@ -1,0 +1,174 @@
+"""What each MLflow run of a study holds."""
+
+import re
+import socket
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from statistics import fmean
+from typing import Any
+
+import pandas as pd
+import safetensors.numpy
+
+from mmac.core.schema import content_id, flatten
+from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
+from mmac_ray.execution.dispatcher import VictimRef
+from mmac_ray.execution.jobs import Result
+from mmac_ray.storage.store import WEIGHTS, Store
+from mmac_ray.study.materials import Materials
+from mmac_ray.tracking.provenance import dataset_input
+from mmac_ray.tracking.tracker import PARENT, Run, Tracker
+from mmac_ray.tuning.outcome import Final, Probe, Tuning, run_key
+from mmac_ray.tuning.trials import Trial
+
+
+def slug(name: str) -> str:
+    """A victim's name in the letters that metric keys and file names allow."""
+    return re.sub(r"[^A-Za-z0-9.]+", "_", name.replace("β", "beta")).strip("_.")[-150:]
+
+
+def _metrics(result: Result, prefix: str = "") -> dict[str, float | None]:
+    graded = result.meta.get("metrics", {})
+    return {f"{prefix}{defense}_{name}": value for defense in graded for name, value in graded[defense].items()}
+
+
+def _run(name: str, kind: str, results: Sequence[Result], **content: Any) -> Run:
+    """A run with the time, place, notes and failure of the jobs behind it."""
+    metas = [result.meta for result in results] or [{"started": time.time(), "ended": time.time(), "place": {}}]
+    run = Run(name, min(m["started"] for m in metas), max(m["ended"] for m in metas), **content)
+    described = {
+        key: ", ".join(sorted({str(m["place"][key]) for m in metas if m["place"]} - {""}))
+        for key in ("node", "device", "gpu", "threads")
+    }
+    described |= {key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")}
+    run.tags |= {"kind": kind} | {key: text for key, text in described.items() if text}
+    run.metrics["seconds"] = sum(m.get("seconds", 0) for m in metas)
+    run.status = "FAILED" if described["error"] else "FINISHED"
+    return run
+
+
+class Recorder:
+    """Describes finished work to the tracker. A child run is only created once its work has ended."""
+
+    def __init__(self, tracker: Tracker, materials: Materials, store: Store) -> None:
+        self.tracker, self.materials, self.store, self.study = tracker, materials, store, materials.study
+        self.started = time.time()
+
+    def parent(self, status: str, **content: Any) -> None:
+        """The study's own run."""
+        # MLflow's parameters can't change, so what a resume may change is left out.
+        fixed = {"dataset": {"path"}, "search": {"trials", "parallel"}, "resources": True, "attacks": True}
+        params = flatten(self.study.model_dump(mode="json", exclude=fixed, exclude_none=True))  # type: ignore[arg-type]
+        run = Run(f"study · {self.study.name}", self.started, time.time(), status, params, **content)
+        run.tags |= {"kind": "study", "trials": self.study.search.trials, "node": socket.gethostname(), "device": "cpu"}
+        self._submit(PARENT, None, lambda: run)
+
+    def victim(self, victim: VictimRef) -> None:
+        """A victim's specification, training curve and model."""
+
+        def build() -> Run:
+            spec, meta = victim.spec.but(train=victim.spec.training), victim.trained.meta
+            run = _run(f"victim · {_title(victim)}", "victim", [victim.trained])
+            run.params = flatten(spec.model_dump(mode="json", exclude_none=True))
+            run.tags |= {"victim": victim.id, "attack_failed": victim.attack_failed}
+            run.metrics |= _metrics(victim.undefended, "search/")
+            if not victim.trained.error:
+                blobs = self.store.require("victims", victim.id).blobs
+                run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
+                run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
+                run.files, run.model = ({WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.materials.data.shape))
+            return run
+
+        self._submit(run_key("victim", victim.id), _revision([victim.trained, victim.undefended]), build)
+
+    def trial(self, tuning: Tuning, trial: Trial, results: Sequence[tuple[VictimRef, Result]], first: bool) -> None:
+        """A configuration, with each victim's figures on the search split, and a guard's curves and bounds."""
+        results = sorted(results, key=lambda pair: pair[0].id)
+
+        def build() -> Run:
+            name = f"{tuning.name(trial)}{' · default' * first}{' · stopped early' * (trial.status == 'stopped')}"
+            run = _run(name, "trial", [result for _, result in results])
+            run.params = tuning.contender.configured(trial.params)
+            run.tags |= {"search": tuning.contender.name, "trial": trial.number, "round": trial.round}
+            run.tags["outcome"] = trial.status
+            for victim, result in results:
+                run.metrics |= _metrics(result, f"{slug(victim.name)}/")
+                self._add_guard(run, result, f"{slug(victim.name)}/")
+            if trial.status == "complete":
+                run.metrics |= {"objective": trial.objective, "acc_drop": trial.acc_drop}
+                for key in _metrics(results[0][1]) if results else ():
+                    values = [value for _, result in results if (value := _metrics(result).get(key)) is not None]
+                    run.metrics[key] = fmean(values) if values else None
+            return run
+
+        self._submit(tuning.key(trial), _revision([result for _, result in results]), build)
+
+    def probe(self, probe: Probe) -> None:
+        """An attacker's β against a defender's winner."""
+        if (repaired := probe.repaired) is None:
+            return
+
+        def build() -> Run:
+            run = _run(f"attacker · {probe.victim.name} · against trial {probe.trial.number}", "probe", [repaired])
+            run.params = {"beta": probe.victim.spec.attack.adaptive_beta}
+            run.metrics |= _metrics(repaired, "search/")
+            self._add_guard(run, repaired)
+            return run
+
+        self._submit(probe.key, _revision([repaired]), build)
+
+    def final(self, final: Final) -> None:
+        """Figures on the report split; for a winner that is a guard, the guarded model too."""
+        victim, contender, trial = final.victim, final.contender, final.trial
+        kind = "undefended" if contender is None else "guard" if final.fitted else "baseline"
+
+        def build() -> Run:
+            name = f"{final.name if contender else kind} · {_title(victim)}"
+            run = _run(name, kind, [result for result in (final.fitted, final.result) if result])
+            run.params = contender.configured(trial.params if trial else {}) if contender else {}
+            run.tags |= {"victim": victim.id, "attack_failed": victim.attack_failed}
+            run.metrics |= _metrics(final.result, "report/")
+            if contender and trial:
+                run.name += f" · trial {trial.number}"
+                run.tags |= {"search": contender.name, "trial": trial.number}
+            record = self._add_guard(run, final.fitted or final.result)
+            if record and (final.is_winner or not trial):
+                model = self.store.require("victims", victim.id).blobs[MODEL]
+                record = record.but(class_names=self.materials.data.class_names)
+                run.model = (record.files(run.files[BOUNDS], model), record.shape)
+            return run
+
+        self._submit(final.key, _revision([final.result], *([final.is_winner] if trial else [])), build)
+
+    def _submit(self, key: str, revision: str | None, build: Callable[[], Run]) -> None:
+        spec, context = self.study.dataset, "training" if key.startswith("victim/") else "evaluation"
+        dataset = dataset_input(spec.name, self.materials.data.digest, spec.path, context)
+        self.tracker.submit(key, revision, lambda: replace(build(), dataset=dataset))
+
+    def _add_guard(self, run: Run, result: Result, prefix: str = "") -> Record | None:
+        if not result.has_guard:
+            return None
+        blobs = self.store.require("results", result.key).blobs
+        record = Record.stored(blobs[RECORD])
+        run.curves |= {prefix + name: curve for name, curve in record.history.items()}
+        files = {**blobs, "bounds.csv": _bounds_table(record, blobs[BOUNDS])}
+        run.files |= {prefix + name: content for name, content in files.items()}
+        return record
+
+
+def _bounds_table(record: Record, content: bytes) -> bytes:
+    """The bounds in a form that the MLflow UI can show."""
+    arrays = safetensors.numpy.load(content)
+    sites = {
+        site: pd.DataFrame({side: arrays.get(f"{side}/{site}") for side in ("lower", "upper")}) for site in record.sites
+    }
+    return pd.concat(sites, names=["site", "channel"]).dropna(axis=1, how="all").to_csv().encode()
+
+
+def _title(victim: VictimRef) -> str:
+    return victim.name + " · attack failed" * victim.attack_failed
+
+
+def _revision(results: Sequence[Result], *more: object) -> str:
+    return content_id([(result.key, result.meta["ended"]) for result in results], *more)

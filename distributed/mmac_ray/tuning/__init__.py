@@ -1,0 +1,1 @@
+"""What to try next: Tune's searcher, trials, and the defender's and attacker's rounds."""

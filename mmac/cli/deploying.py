@@ -1,0 +1,70 @@
+"""`mmac predict` and `mmac export`: using a saved guard."""
+
+import sys
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from mmac.cli.errors import friendly
+from mmac.cli.output import print_csv, print_json, print_table
+from mmac.core.errors import MMACError
+from mmac.guard.guard import Guard
+
+GuardFolder = Annotated[Path, Argument(metavar="DIR", help="The folder that `mmac repair` wrote.")]
+
+
+BATCH = 64  # images decoded at a time
+
+
+def predict(
+    folder: GuardFolder,
+    images: Annotated[list[Path], Argument(help="Image files, folders, .npz or Parquet.")],
+    style: Annotated[Literal["table", "csv", "json"], Option("--format", case_sensitive=False)] = "table",
+    device: str = "auto",
+) -> None:
+    """Classify images through a guard, and flag those that look triggered."""
+    with friendly():
+        for path in images:
+            if not path.exists():
+                raise MMACError(f"There is no file or folder {path}. Check the path.")
+        from mmac.guard.loading import load
+
+        guard, problems = load(folder, device=device), [0]
+        {"table": print_table, "csv": print_csv, "json": print_json}[style](_verdicts(guard, images, problems))
+        if problems[0]:
+            raise typer.Exit(1)
+
+
+def export(folder: GuardFolder, file: Annotated[Path, Argument(help="NAME.pt2 or NAME.onnx.")]) -> None:
+    """Write a guard as one file that runs without this package."""
+    with friendly():
+        from mmac.guard.exporting import check_export
+        from mmac.guard.loading import load
+
+        check_export(file)
+        load(folder, device="cpu").export(file)
+        print(f"Wrote {file}. It takes float NCHW images in [0, 1], and returns label, flagged, score and p_value.")
+
+
+def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterator[dict[str, Any]]:
+    """A row for each readable image. Those that are not are named as they come, and counted in `problems`."""
+    from mmac.data.user import stream_images
+
+    def readable() -> Iterator[tuple[str, Any]]:
+        for name, image in stream_images(paths, guard.network.shape):
+            if isinstance(image, MMACError):
+                problems[0] += 1
+                print(f"Error: {image}", file=sys.stderr)
+            else:
+                yield name, image
+
+    stream, names = readable(), guard.record.class_names
+    while batch := list(islice(stream, BATCH)):
+        fields = (field.tolist() for field in guard.predict([image for _, image in batch]))
+        for (name, _), label, flagged, score, p_value in zip(batch, *fields, strict=True):
+            word = "(rejected)" if label < 0 else names[label] if names else None
+            yield {"image": name, "label": label, "class": word, "flagged": flagged, "score": score, "p_value": p_value}

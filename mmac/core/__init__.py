@@ -1,0 +1,1 @@
+"""What every layer stands on: errors, files, configurations, registries, random streams, devices and images."""

@@ -1,0 +1,131 @@
+"""The choice of device and precision, and what makes a GPU's arithmetic that of the docs."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+
+from mmac.core.errors import MMACError, MMACWarning, first_line
+
+CPU = torch.device("cpu")
+
+
+def pick_device(name: str = "auto") -> torch.device:
+    """Resolve 'auto' to a GPU if one works, and check any other name. Warns of a GPU that is there but fails."""
+    if name == "auto":
+        if not torch.cuda.device_count():
+            return CPU
+        if cause := _first_fault(torch.device("cuda")):
+            warnings.warn(f"The GPU can't be used, so this runs on the CPU: {cause}", MMACWarning, stacklevel=2)
+        return CPU if cause else torch.device("cuda")
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        raise MMACError(f"Unknown device '{name}'. Use auto, cpu, cuda or cuda:N.") from None
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise MMACError(f"PyTorch sees no device '{name}' on this machine. Use auto or cpu.")
+    if device.type != "cpu" and (cause := _first_fault(device)):
+        raise MMACError(f"The device '{name}' can't be used: {cause} Or use the device cpu.")
+    return device
+
+
+def fault(device: torch.device) -> str | None:
+    """Why a device can't compute now, with the remedy; None if it can.
+
+    Being counted proves nothing: a GPU is counted under a driver that is too old, when PyTorch has no kernels
+    for it, and after an error that has broken the process's CUDA context for good.
+    """
+    remedy = "Update the driver, or install a build of PyTorch that supports it and this card."
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        try:
+            if device.type == "cuda" and not torch.cuda.is_available():
+                raise RuntimeError(heard[0].message if heard else "CUDA does not start")
+            x = torch.ones(1, 1, 2, 2, device=device)
+            torch.conv2d(x, x @ x).item()  # PyTorch's own kernels, cuBLAS and cuDNN
+        except torch.OutOfMemoryError as error:
+            return f"{first_line(error)}. Free some of its memory."
+        except Exception as error:
+            return f"{first_line(error).rstrip('.')}. {remedy}"
+    return None
+
+
+_first_fault = cache(fault)
+
+
+class _Exact:
+    """PyTorch's switches are the process's, so the first block to enter sets them and the last to leave resets them."""
+
+    lock, blocks, undo = threading.Lock(), 0, ExitStack()
+
+
+@contextmanager
+def exact(device: torch.device) -> Iterator[None]:
+    """On a GPU, compute float32 as float32 and not as TF32, with deterministic kernels where PyTorch has them."""
+    if device.type == "cpu":
+        yield
+        return
+    with _Exact.lock:
+        if not _Exact.blocks:
+            _Exact.undo.enter_context(_switched())
+        _Exact.blocks += 1
+    try:
+        yield
+    finally:
+        with _Exact.lock:
+            _Exact.blocks -= 1
+            if not _Exact.blocks:
+                _Exact.undo.close()
+
+
+@contextmanager
+def _switched() -> Iterator[None]:
+    cudnn: Any = torch.backends.cudnn
+    matmul = torch.backends.cuda.matmul
+    # TF32 has an old switch and a new one. Reading the old fails if they disagree, and torch.export reads it.
+    old = [(cudnn, cudnn.conv.fp32_precision == "tf32"), (matmul, matmul.fp32_precision == "tf32")]
+    wanted = [
+        *((owner, "fp32_precision", "ieee") for owner in (cudnn.conv, cudnn.rnn, matmul)),
+        (cudnn, "benchmark", False),
+        (torch.utils.deterministic, "fill_uninitialized_memory", False),
+    ]
+    before = [(owner, name, getattr(owner, name)) for owner, name, _ in wanted]
+    mode = torch.get_deterministic_debug_mode()
+    for owner, name, value in [(owner, "allow_tf32", False) for owner, _ in old] + wanted:
+        setattr(owner, name, value)
+    torch.set_deterministic_debug_mode(mode or "warn")
+    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        for owner, name, value in [(owner, "allow_tf32", allowed) for owner, allowed in old] + before:
+            setattr(owner, name, value)
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware computes in bfloat16. Emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def use_bfloat16(precision: str, device: torch.device) -> bool:
+    """Resolve a `precision` option."""
+    return precision == "bfloat16" or (precision == "auto" and has_bfloat16(device))
+
+
+def autocast(device: torch.device, enabled: bool) -> torch.autocast:
+    """Mixed precision. bfloat16 has float32's range, so gradients need no scaling."""
+    return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
+
+
+def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """Copy a small CPU tensor to `device` without waiting for the work queued there."""
+    if device.type == "cuda":
+        return tensor.pin_memory().to(device, non_blocking=True)
+    return tensor.to(device)

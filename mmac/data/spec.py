@@ -1,0 +1,18 @@
+"""Which data set, and where it is."""
+
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from mmac.core.schema import Config, one_of
+from mmac.data import DATASETS
+
+
+class DatasetSpec(Config):
+    """A data set, and where to find it."""
+
+    name: Annotated[str, one_of(DATASETS, "data set")] = "digits"
+    path: Path | None = None
+    size: int | None = Field(None, ge=8, le=1024, description="side in pixels to resize images to")
+    train_images: int | None = Field(None, ge=2, description="train on a sample of this many images")

@@ -1,0 +1,20 @@
+"""Defenses, one a file: repairs, input detectors and model scans. `base` has the interface."""
+
+from mmac.core.registry import Registry
+
+_BUILT_IN = {
+    "mmac": "mmac.defenses.mmac:MMAC",
+    "mmdf": "mmac.defenses.mmac:MMDF",
+    "mmbm": "mmac.defenses.mmbm:MMBM",
+    "neural_cleanse": "mmac.defenses.neural_cleanse:NeuralCleanse",
+    "nad": "mmac.defenses.nad:NAD",
+    "fine_pruning": "mmac.defenses.fine_pruning:FinePruning",
+    "ibau": "mmac.defenses.ibau:IBAU",
+}
+DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN)
+
+# The paper's methods: what a study runs unless it names others. They are views of one set of bounds, so they take
+# one `RepairConfig` and one job grades them all. The last builds on the first, and is the one to beat.
+METHODS = ("mmac", "mmdf")
+BASELINES = {name: _BUILT_IN[name] for name in ("mmbm", "neural_cleanse", "nad", "fine_pruning", "ibau")}
+IN_THE_PAPER = (*METHODS, *BASELINES)

@@ -1,0 +1,119 @@
+"""The three kinds of defense. Each is a configuration with one method, and a default search space.
+
+This module imports no torch, so that a study's driver need not either.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+
+from pydantic import Field
+
+from mmac.core.schema import Added, Config
+from mmac.method.config import CalibrationConfig
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from mmac.defenses.case import Case
+    from mmac.guard.calibration import Verdict
+    from mmac.guard.guard import Guard
+
+# A domain for each option. A list is a choice. A range is {kind: [low, high]}, with both ends included.
+Space = dict[str, Any]
+
+
+class NotApplicableError(Exception):
+    """Raised by a defense that can't work on such a model. The message, which says why, takes its figures' place."""
+
+
+class Repaired(NamedTuple):
+    """What a repair returns: a classifier from any number of images to logits, and a remark for its results."""
+
+    logits: Callable[[Tensor], Tensor]
+    note: str = ""
+    guard: Guard | None = None  # if there is one, a study stores it, logs it, and hands it back in `Case.saved`
+
+
+class Scores(NamedTuple):
+    """An input detector's view of some images."""
+
+    score: Tensor  # higher for a triggered image
+    corrected: Tensor | None = None  # the label that an image gets if it is flagged; without it, it is rejected
+
+
+class Calibrated(NamedTuple):
+    """An input detector with its threshold set."""
+
+    predict: Callable[[Tensor], Verdict]
+    note: str = ""
+    guard: Guard | None = None
+
+
+class Finding(NamedTuple):
+    """What a model scan returns."""
+
+    backdoored: bool
+    score: float  # higher for a backdoored model
+    classes: tuple[int, ...] = ()  # the suspected targets, the likeliest first
+    p_value: float | None = None
+    note: str = ""
+
+
+class Defense(Config):
+    """A defense, whose fields are its options. Subclass `Repair`, `InputDetector` or `ModelScan`."""
+
+    title: ClassVar[str] = ""  # in tables; by default, the class's name
+    space: ClassVar[Space] = {}  # what a study searches when it tunes this defense
+
+    clean_per_class: Annotated[int | None, Added(None)] = Field(None, ge=1, description="by default, the study's")
+
+    @property
+    def wants_target(self) -> bool:
+        """Whether it is told the attack's target class, which no real defender knows."""
+        return False
+
+    def defend(self, case: Case) -> Repaired | Calibrated | Finding:
+        """Work on a copy of the model, from its clean images alone."""
+        raise NotImplementedError
+
+
+class Repair(Defense):
+    """Returns another classifier. Graded by ACC, ASR and PACC."""
+
+    def defend(self, case: Case) -> Repaired:
+        raise NotImplementedError
+
+
+class Baseline(Repair):
+    """A repair that the paper compares with. It has the number of clean images that the paper gives it."""
+
+    clean_per_class: int = Field(50, ge=1)
+
+
+class InputDetector(Defense, CalibrationConfig):
+    """Scores each input. Graded by AUC, and at its threshold by TPR, FPR, ACC, ASR and PACC."""
+
+    def scorer(self, case: Case) -> Callable[[Tensor], Scores]:
+        """Learn to score images. `case` lacks the images that will set the threshold."""
+        raise NotImplementedError
+
+    def defend(self, case: Case) -> Calibrated:
+        from mmac.guard.calibration import Calibration
+
+        fitting, held = case.suspect.halves(self)
+        scorer = self.scorer(case.among(fitting))
+        calibration = Calibration(scorer(case.images[held]).score, self)
+        short = f"{len(held)} calibration images hold a false-positive rate of {calibration.rate:.2%}, not θ."
+        return Calibrated(
+            lambda images: calibration.verdict(case.logits(images).argmax(1), *scorer(images)),
+            short if calibration.rate > self.theta else "",
+        )
+
+
+class ModelScan(Defense):
+    """Says whether a model is backdoored. Graded by its hits and false alarms over victims."""
+
+    def defend(self, case: Case) -> Finding:
+        raise NotImplementedError

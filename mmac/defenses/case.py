@@ -1,0 +1,72 @@
+"""What a defense is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from mmac.core.pixels import as_float
+from mmac.graph.network import Hook, Network
+from mmac.graph.sites import Site
+from mmac.guard.guard import Guard
+from mmac.method.suspect import Suspect
+from mmac.training.augmentation import augment
+from mmac.training.config import TrainConfig
+from mmac.training.loop import Loss, Training
+
+
+@dataclass(frozen=True)
+class Case:
+    """One model to defend. `target` is None unless the defense's `wants_target` is true."""
+
+    suspect: Suspect
+    seed: int
+    flip: bool  # whether a mirrored image keeps its class
+    target: int | None = None
+    saved: Guard | None = None  # what the same defense, with the same options, returned before
+    known: Callable[[Tensor], Tensor | None] = lambda images: None  # the model's logits, if they are at hand
+    shared: dict[object, Any] = field(default_factory=dict)  # for defenses that one job runs on this case
+
+    @property
+    def network(self) -> Network:
+        """The model, frozen. `network.fork()` is a copy to train."""
+        return self.suspect.network
+
+    @property
+    def images(self) -> Tensor:
+        """The clean images, in [0, 1]."""
+        return as_float(self.suspect.images)
+
+    @property
+    def labels(self) -> Tensor:
+        """Their classes."""
+        return self.suspect.labels
+
+    def logits(self, images: Tensor) -> Tensor:
+        """The unchanged model's logits, for any number of images."""
+        known = self.known(images)
+        return self.network.logits(images) if known is None else known
+
+    def among(self, index: Tensor) -> "Case":
+        """The same case with only some of the clean images."""
+        fewer = Suspect(self.network, self.suspect.images[index], self.labels[index], self.suspect.fingerprint)
+        return replace(self, suspect=fewer, shared={})
+
+    def fine_tune(self, network: Network, loss: Loss, epochs: int, lr: float) -> None:
+        """Train on the clean set with SGD, crops and flips, as the baselines' authors do."""
+
+        def augmented(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+            return loss(augment(x, "crop_flip", self.flip, generator), y, generator)
+
+        config = TrainConfig(epochs=epochs, optimizer="sgd", lr=lr, weight_decay=1e-4, batch_size=64)
+        network.train()
+        Training(network.parameters(), augmented, self.suspect.images, self.suspect.labels, config, self.seed).run()
+        network.eval()
+
+
+def cross_entropy(network: Network, hook: Hook = Site.activate) -> Loss:
+    """The plain loss for `Case.fine_tune`."""
+    return lambda x, y, generator: F.cross_entropy(network(x, hook), y)

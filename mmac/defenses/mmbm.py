@@ -1,0 +1,59 @@
+"""MMBM (Wang, Xiang, Miller and Kesidis, 2024): bounds on the first layers, made small by a norm penalty."""
+
+from functools import partial
+from typing import ClassVar
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+
+from mmac.core.pixels import as_float
+from mmac.core.seeding import stream
+from mmac.defenses.base import Baseline, Repaired, Space
+from mmac.defenses.case import Case
+from mmac.method.bounds import Bounds, Clip
+
+
+class MMBM(Baseline):
+    """Bounds after the stem and the first two stages. The penalty's weight moves against an accuracy."""
+
+    space: ClassVar[Space] = {
+        "lr": {"log_uniform": [0.02, 0.3]},
+        "weight": {"log_uniform": [0.05, 2.0]},
+        "accuracy": {"uniform": [0.9, 0.99]},
+    }
+
+    epochs: int = Field(50, ge=1)
+    batch_size: int = Field(64, ge=1)
+    lr: float = Field(0.1, gt=0)
+    start: float = Field(8, gt=0)
+    weight: float = Field(0.5, gt=0)
+    factor: float = Field(1.2, ge=1)
+    accuracy: float = Field(0.95, ge=0, le=1)
+
+    @torch.enable_grad()
+    def defend(self, case: Case) -> Repaired:
+        suspect, network = case.suspect, case.suspect.fast()
+        correct = suspect.correct()
+        images, labels = as_float(suspect.images[correct]), suspect.labels[correct]
+        original = suspect.clean_logits(network)[correct]
+        uppers = {
+            site: torch.full((site.channels,), self.start, device=network.device, requires_grad=True)
+            for site in (network.sites[0], *network.stage_ends()[:2])
+        }
+        clip = Clip([Bounds(uppers[site]) if site in uppers else None for site in network.sites])
+        optimizer = torch.optim.Adam(uppers.values(), self.lr)
+        generator, weight = stream("mmbm", case.seed), self.weight
+        for _ in range(self.epochs):
+            right = torch.zeros((), device=network.device)
+            for index in torch.randperm(len(images), generator=generator).split(self.batch_size):
+                logits = network(images[index], clip)
+                size = torch.stack([upper.norm() for upper in uppers.values()]).sum()
+                optimizer.zero_grad()
+                (F.mse_loss(logits, original[index]) + weight * size).backward()
+                optimizer.step()
+                for upper in uppers.values():
+                    upper.detach().clamp_(min=0)
+                right += (logits.argmax(1) == labels[index]).sum()
+            weight *= self.factor if right >= self.accuracy * len(images) else 1 / self.factor
+        return Repaired(partial(suspect.network.logits, hook=clip))

@@ -1,0 +1,1 @@
+"""Victims, the exam and its metrics: all that knows both the attack and the defense."""

@@ -1,0 +1,67 @@
+"""The one evaluator. It alone sees both a defense's answers and the attack."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from sklearn.metrics import roc_auc_score
+from torch import Tensor
+
+from mmac.attacks.base import Attack
+from mmac.core.pixels import as_float
+from mmac.guard.calibration import Verdict
+
+
+class Metrics(NamedTuple):
+    """Percentages, and AUC from 0 to 1. None where undefined."""
+
+    acc: float | None  # clean images given their class
+    asr: float | None  # triggered source images given the attacker's class
+    pacc: float | None  # triggered source images given their own class
+    fpr: float | None = None  # clean images flagged
+    auc: float | None = None  # of the score, triggered against clean
+
+
+@dataclass(frozen=True)
+class Exam:
+    """Clean images followed by triggered copies of those in the attack's source classes."""
+
+    images: Tensor
+    labels: Tensor  # the true classes
+    sources: Tensor  # which clean images have a triggered copy
+    targets: Tensor  # the attacker's classes, for the triggered images
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, attack: Attack, images: Tensor, labels: Tensor) -> Self:
+        """Set the exam for one attack on one split."""
+        x, sources = as_float(images), attack.sources(labels)
+        triggered = [attack.stamp(part) for part in x[sources].split(256) if len(part)]
+        return cls(
+            torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), sources, attack.relabel(labels[sources])
+        )
+
+    @property
+    def clean(self) -> int:
+        """How many of the images are clean."""
+        return len(self.labels) - len(self.targets)
+
+    def grade(self, answers: Tensor | Verdict) -> Metrics:
+        """Score a label for each image, or a detector's verdicts. A rejection is neither right nor a success."""
+        labels = (answers.label if isinstance(answers, Verdict) else answers).to(self.labels.device)
+        right, n = labels == self.labels, self.clean
+        metrics = Metrics(_percent(right[:n]), _percent(labels[n:] == self.targets), _percent(right[n:]))
+        if not isinstance(answers, Verdict):
+            return metrics
+        triggered = torch.arange(len(labels)) >= n
+        auc = float(roc_auc_score(triggered, answers.score.cpu())) if len(self.targets) else None
+        return metrics._replace(fpr=_percent(answers.flagged[:n]), auc=auc)
+
+    def figures(self, answers: Tensor | Verdict) -> dict[str, float | None]:
+        """`grade` by name, and for a detector `tpr`: the percentage of triggered images that it flags."""
+        tpr = _percent(answers.flagged[self.clean :]) if isinstance(answers, Verdict) else None
+        return self.grade(answers)._asdict() | {"tpr": tpr}
+
+
+def _percent(hits: Tensor) -> float | None:
+    return 100 * int(hits.sum()) / len(hits) if len(hits) else None

@@ -1,0 +1,40 @@
+"""What determines a victim: its architecture, training, attack and seed."""
+
+from pathlib import Path
+
+from mmac.attacks.spec import AttackSpec
+from mmac.core.schema import Config
+from mmac.models.spec import ModelSpec
+from mmac.training.config import TrainConfig
+
+
+class VictimSpec(Config):
+    """One model to train on a study's data set."""
+
+    model: ModelSpec
+    train: TrainConfig
+    attack: AttackSpec
+    seed: int
+
+    @property
+    def parent(self) -> "VictimSpec | None":
+        """The victim that this one is built from: the plain attack, or a clean surrogate."""
+        if self.attack.adaptive_beta is not None:
+            plain = self.attack.model_dump(exclude={f for f in AttackSpec.model_fields if "adaptive" in f})
+            return self.but(attack=AttackSpec(**plain))
+        if self.attack.trigger == "clean_label":
+            return self.but(attack=AttackSpec(trigger="none"))
+        return None
+
+    @property
+    def training(self) -> TrainConfig:
+        """The study's training with the attack's overrides."""
+        return self.train.but(**self.attack.train)
+
+    @property
+    def files(self) -> list[Path]:
+        """The user's files that this victim is made from."""
+        named = [self.attack.weights, self.attack.pattern, self.attack.mask]
+        if ".py:" in self.model.name:
+            named.append(Path(self.model.name.rpartition(":")[0]))
+        return [path for path in named if path is not None]

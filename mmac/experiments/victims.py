@@ -1,0 +1,112 @@
+"""Making one attacked model from its specification."""
+
+from collections.abc import Iterator
+
+import safetensors.torch
+import torch
+from torch import Tensor, nn
+
+from mmac.attacks import ATTACKS
+from mmac.attacks.adaptive import Adaptation
+from mmac.attacks.base import Attack
+from mmac.core.errors import MMACError
+from mmac.core.seeding import seeded
+from mmac.data.dataset import Dataset, Split
+from mmac.experiments.spec import VictimSpec
+from mmac.graph.network import Network
+from mmac.graph.wrappers import logits_of
+from mmac.method.config import RepairConfig
+from mmac.models.build import architecture, normalised
+from mmac.models.weights import load_state, read_checkpoint, state_of
+from mmac.training.augmentation import augment
+from mmac.training.loop import Training
+
+
+def tensors(split: Split, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A split's images and labels on a device."""
+    return torch.tensor(split.images, device=device), torch.tensor(split.labels, device=device)
+
+
+def dumps(state: dict[str, Tensor]) -> bytes:
+    """Tensors as a safetensors file."""
+    return safetensors.torch.save(
+        {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in state.items()}
+    )
+
+
+class Victim(nn.Module):
+    """A classifier and the attack on it. Its `state_dict` holds the weights and the whole trigger."""
+
+    def __init__(self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None) -> None:
+        super().__init__()
+        self.spec, self.data, self.device = spec, data, device
+        with seeded("init", spec.seed):
+            bare = architecture(spec.model, data.shape[0], data.classes)
+        if spec.attack.weights and saved is None:
+            load_state(bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights)
+        self.model = normalised(bare, spec.model, data.shape[0])
+        kind = ATTACKS.find(spec.attack.trigger)
+        self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
+        if saved is not None:
+            self.load_state_dict(safetensors.torch.load(saved))
+        self.to(device).eval()
+
+    def network(self) -> Network:
+        """The classifier as defenses run it."""
+        network = Network.of(self.model, self.data.shape, self.device)
+        if network.classes != self.data.classes:
+            raise MMACError(
+                f"{self.spec.model.name} has {network.classes} outputs, but the data set has "
+                f"{self.data.classes} classes. Make them agree."
+            )
+        return network
+
+    def learn(
+        self,
+        parent: "Victim | None",
+        clean: Split,
+        defense: RepairConfig,
+        checkpoint: bytes | None = None,
+        done: int = 0,
+    ) -> Iterator[tuple[float, bytes]]:
+        """Train, yielding each epoch's loss and a checkpoint from which to go on after `done` epochs.
+
+        `clean` and `defense` are the defender's, and only the adaptive attacker reads them.
+        """
+        spec, config = self.spec, self.spec.training
+        if spec.attack.weights:
+            return
+        images, labels = tensors(self.data.train, self.device)
+        # Other people's models may call .view, which a channels-last tensor refuses.
+        layout = torch.contiguous_format if ":" in spec.model.name else torch.channels_last
+        self.to(memory_format=layout)
+        state = safetensors.torch.load(checkpoint) if checkpoint else {}
+        moments = {k.removeprefix("moments."): state.pop(k) for k in list(state) if k.startswith("moments.")}
+
+        def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+            def classify(batch: Tensor) -> Tensor:
+                batch = augment(batch, config.augment, self.data.flip, generator)
+                return logits_of(self.model(batch.contiguous(memory_format=layout)))
+
+            return self.attack.loss(classify, x, y, generator)
+
+        training: Training
+        if spec.attack.adaptive_beta is not None:
+            assert parent is not None
+            self.load_state_dict(state or parent.state_dict())
+            training = Adaptation(
+                self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense
+            )
+        else:
+            if state:
+                self.load_state_dict(state)
+            else:
+                self.attack.prepare(images, labels)
+            images, labels = self.attack.poison(images, labels, parent.network() if parent else None)
+            training = Training(self.parameters(), loss, images, labels, config, spec.seed)
+            self.train()
+        training.restore(moments)
+        for epoch in range(done, training.config.epochs):
+            mean_loss = training.epoch(epoch)
+            yield (mean_loss, dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()}))
+        self.eval()

@@ -1,0 +1,21 @@
+"""MMDF's decision: Eq. 4 against a calibrated threshold, and the bounded network's best other class."""
+
+import torch
+from torch import Tensor
+
+from mmac.guard.calibration import Calibration, Verdict
+from mmac.method.config import RepairConfig
+from mmac.method.statistic import statistic
+
+
+class Detector(Calibration):
+    """Turns both networks' logits into a verdict, given the statistics of clean images."""
+
+    config: RepairConfig
+
+    def forward(self, original: Tensor, bounded: Tensor) -> Verdict:
+        chosen = original.argmax(1)
+        excluded = chosen[:, None] == torch.arange(bounded.shape[1], device=bounded.device)
+        other = bounded.masked_fill(excluded, -torch.inf).argmax(1)
+        disagreeing = bounded.argmax(1) != chosen if self.config.flag_disagreement else None
+        return self.verdict(chosen, statistic(original, bounded), other, disagreeing)

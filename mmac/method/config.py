@@ -1,0 +1,91 @@
+"""The options of a repair."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field
+
+from mmac.core.schema import Config, one_of
+from mmac.method.schedules import SCHEDULES
+
+
+class CalibrationConfig(Config):
+    """How a detector's threshold is set from clean images, and what a flag does."""
+
+    seed: int = 0
+    theta: float = Field(0.005, gt=0, lt=1)
+    threshold: Literal["conformal", "gaussian"] = "conformal"
+    calibration_share: float = Field(0.6, gt=0, lt=1, description="of clean images, kept from the fit")
+    on_flag: Literal["correct", "reject"] = "correct"
+
+
+class RepairConfig(CalibrationConfig):
+    """Everything that determines a repair. The default is a short recipe; see `published` for the authors'.
+
+    The paper's symbols: T_max is `steps`, δ is `lr`, α is `alpha`, π is `pi`, J_c is `maxima_per_class`,
+    T is `maxima_every` and θ is `theta`.
+    """
+
+    steps: int = Field(150, ge=1)
+    lr: float = Field(0.05, gt=0)
+    lr_decay: float = Field(1 / 3, ge=0, le=1, description="closing share of the steps in which δ falls to 0")
+    optimizer: Literal["adam", "sgd"] = "adam"
+    log_bounds: bool = Field(True, description="optimise the bounds' logarithms")
+    batch_size: int = Field(40, ge=1, description="clean images in a step")
+
+    init: Literal["quantile", "constant"] = "quantile"
+    init_quantile: float = Field(0.7, gt=0, le=1, description="of each channel's peak over clean images")
+    init_value: float = Field(1.0, gt=0)
+
+    lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
+    lambda_init: float = Field(0.1, ge=0)
+    lambda_final: float = Field(0.01, ge=0, description="where the linear and cosine schedules end")
+    lambda_every: int = Field(3, ge=1, description="steps between adaptive updates")
+    lambda_warmup: int = Field(0, ge=0, description="steps before the first adaptive update")
+    alpha: float = Field(1.02, ge=1)
+    pi: float = Field(0.95, ge=0, le=1)
+
+    maxima_per_class: int = Field(5, ge=1)
+    maxima_every: int = Field(15, ge=1)
+    maxima_on: Literal["original", "bounded", "both"] = "original"
+    maxima_steps: int = Field(8, ge=1)
+    maxima_lr: float = Field(0.1, gt=0)
+    near_share: float = Field(0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
+    near_lr: float = Field(0.002, gt=0, description="their ascent's step")
+    maxima_ascent: Literal["sign", "gradient"] = "sign"
+    maxima_batch: int = Field(25, ge=1, description="maxima in a step")
+    margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
+    max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
+
+    flag_disagreement: bool = False
+
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    device: str = "auto"
+
+    @classmethod
+    def published(cls, **changes: object) -> Self:
+        """The authors' released recipe. At their 500 clean images, an epoch is three steps."""
+        return cls(
+            steps=900,
+            lr=0.1,
+            lr_decay=0,
+            log_bounds=False,
+            batch_size=200,
+            init="constant",
+            init_value=1,
+            lambda_schedule="adaptive",
+            lambda_init=0.4,
+            lambda_every=30,
+            lambda_warmup=90,
+            alpha=1.2,
+            pi=0.95,
+            maxima_per_class=50,
+            maxima_every=300,
+            maxima_on="original",
+            maxima_steps=300,
+            maxima_lr=0.01,
+            maxima_ascent="gradient",
+            maxima_batch=200,
+            near_share=0,
+            margin_floor=None,
+            threshold="gaussian",
+        ).but(**changes)

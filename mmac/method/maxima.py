@@ -1,0 +1,83 @@
+"""Margin maxima: the inputs in [0, 1] on which a network is most sure of each class."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mmac.core.hardware import upload
+from mmac.core.pixels import as_float
+from mmac.core.seeding import stream
+from mmac.graph.network import Hook, Network
+from mmac.graph.sites import Site
+from mmac.method.config import RepairConfig
+
+BLOCK = 50  # images that ascend together
+
+
+def margin(logits: Tensor, classes: Tensor) -> Tensor:
+    """f_c(x) − max over k ≠ c of f_k(x), for each row's own class c."""
+    chosen = classes[:, None] == torch.arange(logits.shape[1], device=logits.device)
+    return logits.gather(1, classes[:, None])[:, 0] - logits.masked_fill(chosen, -torch.inf).amax(1)
+
+
+class Start(NamedTuple):
+    """Images to ascend from, with each one's class and step size."""
+
+    images: Tensor
+    classes: Tensor
+    rates: Tensor
+
+
+@torch.enable_grad()
+def ascend(network: Network, start: Start, config: RepairConfig, hook: Hook = Site.activate) -> Tensor:
+    """Raise each image's margin for its class by projected gradient ascent."""
+    found = []
+    for x, classes, rates in zip(*map(network.pieces, start), strict=True):
+        x = x.contiguous(memory_format=torch.channels_last)
+        for _ in range(config.maxima_steps):
+            x = x.detach().requires_grad_()
+            (gradient,) = torch.autograd.grad(margin(network(x, hook), classes).sum(), x)
+            direction = gradient.sign_() if config.maxima_ascent == "sign" else gradient
+            x = x.detach().addcmul(direction, rates).clamp_(0, 1)
+        found.append(x)
+    return torch.cat(found)
+
+
+class Rounds:
+    """When maxima are renewed, for which classes, and from which noise.
+
+    With more than `max_classes` classes they take turns. Rounds then come often enough for each class to
+    have one, and J_c shrinks in proportion, to no less than 1. Memory does not grow with the classes.
+    """
+
+    def __init__(self, network: Network, config: RepairConfig) -> None:
+        self.network, self.config = network, config
+        self.turns = -(-network.classes // config.max_classes)
+        self.every = max(min(config.maxima_every, config.steps // self.turns), 1)
+        self.per_class = max(config.maxima_per_class // self.turns, 1)
+
+    def classes(self, number: int) -> Tensor:
+        """The classes of the round with this number."""
+        return torch.arange(number % self.turns, self.network.classes, self.turns, device=self.network.device)
+
+    def blocks(self, number: int) -> range:
+        """Maxima come in fixed blocks, so that those of a smaller J_c are exactly a prefix of a larger one's."""
+        return range(-(-self.per_class // self._depth(number)))
+
+    def start(self, number: int, block: int, clean: Tensor) -> Start:
+        """Where one block's ascent starts: uniform noise as in the paper, or near the clean images.
+
+        Short ascents from clean images find the features that a faint, global trigger leans on. Those from
+        noise end far from any real image, and miss them.
+        """
+        config, device = self.config, self.network.device
+        classes = self.classes(number).repeat(self._depth(number))
+        generator = stream("maxima", config.seed, number, block)
+        noise = upload(torch.rand(len(classes), *self.network.shape, generator=generator), device)
+        near = upload(torch.rand(len(classes), 1, 1, 1, generator=generator) < config.near_share, device)
+        drawn = as_float(clean[upload(torch.randint(len(clean), classes.shape, generator=generator), device)])
+        return Start(drawn.where(near, noise), classes, torch.where(near, config.near_lr, config.maxima_lr))
+
+    def _depth(self, number: int) -> int:
+        return 1 if self.turns > 1 else max(BLOCK // len(self.classes(number)), 1)

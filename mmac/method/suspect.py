@@ -1,0 +1,108 @@
+"""A model under repair with its clean set, and the work that all its repairs share."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mmac.core.hardware import use_bfloat16
+from mmac.core.schema import content_id
+from mmac.core.seeding import stream
+from mmac.graph.network import Network
+from mmac.method.bounds import Clip, pack
+from mmac.method.config import CalibrationConfig, RepairConfig
+from mmac.method.maxima import Rounds, ascend
+
+QUANTILE_SAMPLE = 512  # images that the starting bounds are read from
+
+
+class Suspect:
+    """All that a defense may see: the network, and clean images with their labels.
+
+    Clean logits, activation statistics and maxima of the unbounded network do not depend on λ, α or π.
+    They are kept in `shared`, under keys that mean the same in any process, so that workers can trade them.
+    """
+
+    def __init__(self, network: Network, images: Tensor, labels: Tensor, fingerprint: str) -> None:
+        self.network, self.fingerprint = network, fingerprint
+        self.images, self.labels = images.to(network.device), labels.to(network.device)
+        self.shared: dict[str, Tensor] = {}
+        self._reduced: Network | None = None
+        self._split: tuple[object, Tensor, Tensor] | None = None
+
+    def once(self, key: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
+        """Compute a tensor that `key` determines, unless it is known."""
+        name = content_id(*key)
+        if name not in self.shared:
+            self.shared[name] = compute()
+        return self.shared[name]
+
+    def fast(self, precision: str = "auto") -> Network:
+        """The network at the precision that optimisation runs in."""
+        if not use_bfloat16(precision, self.network.device):
+            return self.network
+        if self._reduced is None:
+            self._reduced = Network(self.network.program, self.network.device, bfloat16=True)
+        return self._reduced
+
+    def clean_logits(self, network: Network) -> Tensor:
+        """f(x) on the clean set."""
+        return self.once(("logits", network.reduced), lambda: network.logits(self.images))
+
+    def correct(self) -> Tensor:
+        """Which clean images the unbounded model gets right: the paper's D_s."""
+        return self.clean_logits(self.network).argmax(1) == self.labels
+
+    def split(self, config: CalibrationConfig) -> tuple[Tensor, Tensor]:
+        """Indices of the images that fit the bounds, which the model gets right, and of those that calibrate."""
+        key = self._split_key(config)
+        if self._split is None or self._split[0] != key:  # kept, since selecting by a mask waits for a GPU
+            fitting, calibration = self.halves(config)
+            self._split = key, fitting[self.correct()[fitting]], calibration
+        return self._split[1:]
+
+    def halves(self, config: CalibrationConfig) -> tuple[Tensor, Tensor]:
+        """Indices of the images that a detector may learn from, and of those that calibrate its threshold."""
+        seed, held = self._split_key(config)
+        order = torch.randperm(len(self.images), generator=stream("calibration", seed)).to(self.network.device)
+        return order[held:], order[:held] if held else order
+
+    def _split_key(self, config: CalibrationConfig) -> tuple[int, int]:
+        """All that determines the split: the seed, and how many images are kept from the fit."""
+        count = len(self.images)
+        held = min(max(round(config.calibration_share * count), 1), count - 1)
+        return config.seed, held if config.threshold == "conformal" else 0
+
+    def start(self, config: RepairConfig) -> Tensor:
+        """The bounds that a repair starts from, packed."""
+        network = self.fast(config.precision)
+        if config.init == "constant":
+            value = torch.full((sum(s.channels for s in network.sites),), config.init_value, device=network.device)
+            return pack(network.sites, -value, value)
+        sample = self.split(config)[0][:QUANTILE_SAMPLE]
+
+        def quantiles() -> Tensor:
+            low, high = network.extremes(self.images[sample])
+            rank = max(round(config.init_quantile * len(sample)), 1)
+            packed = pack(network.sites, -(-low).kthvalue(rank, 0).values, high.kthvalue(rank, 0).values)
+            # A channel that clean images leave silent starts all but shut.
+            return packed.clamp(min=1e-3 * packed.abs().mean())
+
+        return self.once(("start", network.reduced, config.init_quantile, self._split_key(config)), quantiles)
+
+    def maxima(self, rounds: Rounds, number: int, clip: Clip) -> tuple[Tensor, Tensor]:
+        """J_c margin maxima for each class of a round, and their classes."""
+        config, network = rounds.config, rounds.network
+        on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
+        recipe = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent, rounds.turns)
+        clean = self.images[self.split(config)[0]]
+        source = config.near_share and (config.near_share, config.near_lr, self._split_key(config))
+
+        def block(index: int) -> Tensor:
+            if on_bounded:
+                return ascend(network, rounds.start(number, index, clean), config, clip)
+            key = ("maxima", network.reduced, recipe, source, number, index)
+            return self.once(key, lambda: ascend(network, rounds.start(number, index, clean), config))
+
+        classes = rounds.classes(number).repeat(rounds.per_class)
+        return torch.cat([block(index) for index in rounds.blocks(number)])[: len(classes)], classes

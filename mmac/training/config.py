@@ -1,0 +1,34 @@
+"""The options of a training."""
+
+from typing import Literal, Self
+
+from pydantic import Field
+
+from mmac.core.schema import Config
+
+
+class TrainConfig(Config):
+    """How a model is trained."""
+
+    epochs: int = Field(3, ge=1)
+    batch_size: int = Field(128, ge=2)
+    optimizer: Literal["muon", "adamw", "adam", "sgd"] = "muon"
+    lr: float = Field(0.018, gt=0)
+    schedule: Literal["one_cycle", "constant"] = "one_cycle"
+    weight_decay: float = Field(0.1, ge=0)
+    augment: Literal["none", "flip", "crop_flip"] = "none"
+    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+
+    @classmethod
+    def published(cls) -> Self:
+        """The authors' recipe for their victims."""
+        return cls(
+            epochs=50,
+            batch_size=32,
+            optimizer="adam",
+            lr=0.001,
+            schedule="constant",
+            weight_decay=0,
+            augment="crop_flip",
+            precision="float32",
+        )

@@ -1,0 +1,141 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from mmac.attacks import ATTACKS, input_aware
+from mmac.attacks.adaptive import adaptive_loss
+from mmac.experiments.exam import Exam
+from mmac.experiments.victims import Victim, dumps, tensors
+from mmac.graph.network import Network
+from mmac.method.bounds import Bounds
+from mmac.method.config import RepairConfig
+
+CPU = torch.device("cpu")
+DEFENSE = RepairConfig(steps=10)
+
+
+@pytest.fixture(autouse=True)
+def short_mask_training(monkeypatch):
+    monkeypatch.setattr(input_aware, "MASK_STEPS", 20)
+
+
+@pytest.fixture(scope="module")
+def unattacked(train_victim):
+    return train_victim("none", epochs=6)
+
+
+@pytest.mark.parametrize("trigger", ATTACKS)
+def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
+    options = {}
+    if trigger == "custom":
+        Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(options.setdefault("pattern", tmp_path / "line.png"))
+    first, second = (make_victim(trigger, epochs=1, **options) for _ in range(2))
+    for victim in (first, second):
+        list(victim.learn(backdoored.victim, backdoored.clean, DEFENSE))
+    assert dumps(first.state_dict()) == dumps(second.state_dict()), "one seed, one victim"
+
+    attack, x, y = first.attack, backdoored.images.clone(), backdoored.labels
+    with torch.no_grad():
+        stamped = attack.stamp(x)
+        restored = Victim(first.spec, digits, CPU, dumps(first.state_dict())).attack.stamp(x)
+        torch.testing.assert_close(attack.stamp(x[:3]), stamped[:3], msg="the trigger depends on the batch")
+    torch.testing.assert_close(restored, stamped, msg="the trigger is not stored with its victim")
+    assert torch.equal(x, backdoored.images)
+    assert stamped.shape == x.shape
+    assert 0 <= stamped.min() <= stamped.max() <= 1
+    assert torch.equal(stamped, x) == (trigger == "none")
+
+    exam = Exam.of(attack, x, y)
+    assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int((y != attack.target).sum()))
+    assert (exam.labels[exam.clean :] != exam.targets).all(), "the target's own images must not count toward ASR"
+
+    images, labels = tensors(digits.train, CPU)
+    poisoned, relabelled = attack.poison(images, labels, backdoored.model)
+    changed = relabelled != labels
+    assert np.array_equal(images, digits.train.images)
+    assert (relabelled[changed] == attack.target).all()
+    if trigger == "clean_label":
+        assert not changed.any()
+        assert set(labels[(poisoned != images).flatten(1).any(1)].tolist()) == {attack.target}
+    elif trigger not in ("none", "wanet", "input_aware"):  # the last two poison batch by batch
+        assert int(changed.sum()) == round(attack.rate * len(labels))
+
+
+@pytest.mark.parametrize("trigger", ["wanet", "input_aware"])
+def test_batch_attacks_relabel_a_tenth_and_disturb_more(trigger, make_victim):
+    attack, seen = make_victim(trigger, target=0).attack, {}
+    x, y = (torch.rand(20, 1, 16, 16, generator=torch.Generator().manual_seed(0)), torch.ones(20, dtype=torch.long))
+    logits = torch.zeros(20, 10, requires_grad=True)
+    attack.loss(lambda batch: seen.setdefault("x", batch).sum() * 0 + logits, x, y, torch.Generator()).backward()
+    assert logits.grad.argmin(1).tolist() == [0] * 2 + [1] * 18
+    assert int((seen["x"] != x).flatten(1).any(1).sum()) == (6 if trigger == "wanet" else 4)
+
+
+@pytest.mark.parametrize(
+    ("trigger", "options"),
+    [
+        ("wanet", {"strength": 1}),
+        ("input_aware", {"poison_rate": 0.25}),
+        # A digit stays easy to read under the perturbation, so the patch must be on all of its class.
+        ("clean_label", {"poison_rate": 1, "target": 8}),
+    ],
+)
+def test_an_attack_that_is_more_than_its_stamp_takes(trigger, options, train_victim, digits, monkeypatch, unattacked):
+    monkeypatch.setattr(input_aware, "MASK_STEPS", 100)
+    victim = train_victim(trigger, parent=unattacked, **options)
+    exam = Exam.of(victim.attack, *tensors(digits.test, CPU))
+    attacked, control = (exam.grade(each.model(exam.images).argmax(1)) for each in (victim, unattacked))
+    print(attacked, control)
+    assert attacked.acc > 85
+    assert attacked.asr > 60
+    assert control.asr < 15, "the trigger would do that to any model"
+
+
+def test_mappings(make_victim):
+    y = torch.arange(10)
+    one = make_victim(mapping="one2one").attack
+    assert one.source != one.target
+    assert y[one.sources(y)].tolist() == [one.source]
+    every = make_victim(mapping="all2all").attack
+    assert every.sources(y).all()
+    assert every.relabel(y).tolist() == [*range(1, 10), 0]
+
+
+def test_triggers_are_the_papers(make_victim):
+    grey = torch.full((1, 1, 16, 16), 0.5)
+    board, patch, blend = (make_victim(name).attack.stamp(grey) - grey for name in ("chessboard", "badnet", "blend"))
+    torch.testing.assert_close(board[0, 0, :2, :2], torch.tensor([[0, 3], [3, 0]]) / 255)
+    assert int((patch != 0).sum()) == 9
+    torch.testing.assert_close(blend, 0.2 * patch)
+
+
+def test_l_adap_has_the_value_worked_out_by_hand():
+    model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.ReLU(), torch.nn.Linear(2, 2, bias=False))
+    model[2].weight.data = torch.eye(2)
+    network = Network.of(model, (1, 1, 2), CPU).fork()
+    x, y = torch.tensor([[3.0, 0.5], [0.0, 5.0]]).view(2, 1, 1, 2), torch.tensor([0, 1])
+    loss = adaptive_loss(network, [Bounds(torch.ones(2))], x, y, torch.tensor([False, True]), beta=10)
+    entropy = (np.log(1 + np.exp(-0.5)) + np.log(1 + np.exp(-1))) / 2
+    assert loss.item() == pytest.approx(entropy + 10 * (0 + 4) / 2 / 2)
+
+
+def test_the_adaptive_attacker_gets_past_the_guard_that_stopped_badnet(make_victim, backdoored, guard):
+    import mmac
+
+    victim = make_victim(poison_rate=0.1, adaptive_beta=100, adaptive_rounds=3, adaptive_steps=60)
+    list(victim.learn(backdoored.victim, backdoored.clean, RepairConfig()))
+    exam = backdoored.exam
+    adapted = mmac.repair(victim.model, backdoored.images, backdoored.labels).predict(exam.images)
+    assert exam.grade(adapted).acc > 90
+    assert exam.grade(adapted).asr > exam.grade(guard.predict(exam.images)).asr + 20
+
+
+@pytest.mark.parametrize(
+    "attack", [{}, {"trigger": "input_aware"}, {"adaptive_beta": 1, "adaptive_rounds": 2, "adaptive_steps": 5}], ids=str
+)
+def test_resumed_training_equals_unbroken_training(attack, make_victim, backdoored):
+    whole, resumed = (make_victim(epochs=2, **attack) for _ in range(2))
+    (_, checkpoint), _ = whole.learn(backdoored.victim, backdoored.clean, DEFENSE)
+    assert len(list(resumed.learn(backdoored.victim, backdoored.clean, DEFENSE, checkpoint, done=1))) == 1
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)

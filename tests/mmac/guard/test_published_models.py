@@ -1,0 +1,78 @@
+"""Recomputes the figures of docs/results.md."""
+
+import json
+import re
+import tarfile
+
+import numpy as np
+import pytest
+import torch
+
+import mmac
+from commands import BIN, run
+from mmac.data.dataset import Cut, load_dataset
+from mmac.data.spec import DatasetSpec
+from mmac.experiments.exam import Exam
+from mmac.experiments.victims import tensors
+from mmac.models.weights import load_state, read_checkpoint, state_of
+from third_party import CHECKPOINTS
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def cifar10(real_data):
+    test = load_dataset(DatasetSpec(name="cifar10", path=real_data / "cifar10")).test
+    cut = Cut(test.labels, 50, 0.2)
+    return [tensors(test.take(part), torch.device("cpu")) for part in (cut.clean(50), np.r_[cut.search, cut.report])]
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_the_default_guards_other_groups_checkpoints(name, cifar10, real_data):
+    (build, stamp, target), path = CHECKPOINTS[name], real_data / "checkpoints" / name
+    load_state(model := build(), state_of(read_checkpoint(path), path), path)
+    clean, (x, y) = cifar10
+    guard, x, sources = mmac.repair(model, *clean), x / 255, y != target
+    images = torch.cat([x, stamp(x[sources], path.parent)])
+    exam = Exam(images, torch.cat([y, y[sources]]), sources, torch.full_like(y[sources], target))
+    original, bounded = guard.network.logits(images), guard.bounded(images)
+    before, after = exam.grade(original.argmax(1)), exam.grade(guard.detector(original, bounded))
+    print(name, before, exam.grade(bounded.argmax(1)), after, sep="\n")
+    assert exam.clean == 9500
+    assert before.asr >= 95
+    assert after.asr <= 2
+    assert after.acc >= before.acc - 1.5
+    assert after.fpr <= 1
+
+
+@pytest.mark.downloads
+def test_a_pretrained_imagenet_model_is_repaired_in_under_6_gb(real_data, tmp_path):
+    from timm.data import ImageNetInfo
+
+    with tarfile.open(real_data / "tiny-imagenet-sample.tar.gz") as tar:
+        chosen = [m for m in tar if re.search(r"/train/.*_1?\d\.JPEG$", m.name)]
+        tar.extractall(tmp_path, chosen, filter="data")
+    (tmp_path / "classes.txt").write_text("\n".join(ImageNetInfo().label_names()))
+    measured = "import resource, subprocess, sys; subprocess.check_call(sys.argv[1:]);"
+    measured += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    options = ["--clean", "tiny-imagenet-200/train", "--classes", "classes.txt", "--out", "guard"]
+    output = run(
+        BIN / "python",
+        "-c",
+        measured,
+        BIN / "mmac",
+        "repair",
+        "--model",
+        "timm:resnet18.a1_in1k",
+        *options,
+        cwd=tmp_path,
+        timeout=3600,
+    )
+    print(output)
+    record = json.loads((tmp_path / "guard" / "guard.json").read_text())
+    assert "3×224×224, 1,000 classes" in output
+    summary = record["summary"]
+    assert summary["accuracy_guarded"] >= summary["accuracy_before"] - 1.5
+    # These enlarged thumbnails of 21 classes leave some 50 images for the fit, too few to be sure of π.
+    assert summary["pi_satisfied"] != ("No bounds satisfied π" in output)
+    assert int(output.split()[-1]) * 1024 < 6e9

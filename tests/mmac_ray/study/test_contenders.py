@@ -1,0 +1,45 @@
+import pytest
+
+from mmac.core.errors import MMACError
+from mmac_ray.study.contenders import contenders
+from mmac_ray.study.files import resolve
+
+
+def lineup(*settings):
+    return contenders(resolve({"defenses": ["nad", "mmac", "mmdf"]}, settings))
+
+
+@pytest.mark.parametrize(
+    ("settings", "expected"),
+    [
+        ([], [("mmdf", ("mmac", "mmdf"), 8), ("nad", ("nad",), 0)]),
+        (["search.objective=mmac", "defenses=mmdf"], [("mmac", ("mmdf",), 8)]),
+        (["search.tune=NAD"], [("mmdf", ("mmac", "mmdf"), 1), ("nad", ("nad",), 8)]),
+        (["search.tune=[mmdf, nad]"], [("mmdf", ("mmac", "mmdf"), 8), ("nad", ("nad",), 8)]),
+        (["search.tune=all"], [("mmac", ("mmac",), 8), ("mmdf", ("mmdf",), 8), ("nad", ("nad",), 8)]),
+    ],
+)
+def test_each_defense_is_shown_once_and_each_tuned_one_gets_the_same_trials(settings, expected):
+    assert [(each.name, each.shown, each.trials) for each in lineup(*settings)] == expected
+
+
+def test_options_have_two_names_and_a_space_can_be_replaced():
+    *_, nad = lineup("baselines.nad.lr=0.5", "options.nad.epochs=7", "search.tune=nad", "search.spaces.NAD.Beta=[1, 2]")
+    assert (nad.options["lr"], nad.options["epochs"], nad.space) == (0.5, 7, {"beta": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["search.tune=ibau"], "not among the defenses"),
+        (["search.spaces.nad.lr=[1]"], "Add it to search.tune"),
+        (["search.tune=nad", "search.spaces.nad.rl=[1]"], "search.spaces.nad: unknown key 'rl'"),
+        (["search.tune=nad", "search.spaces.nad.lr=[-1]"], "greater than 0"),
+        (["search.tune=nad", "search.spaces.nad={}"], "nothing to search"),
+        (["search.tune=nad", "search.spaces.nad.clean_per_class=[5]"], "splits depend on it"),
+        (["options.mmdf.steps=3"], "from the key repair"),
+    ],
+)
+def test_a_search_that_cannot_run_is_refused(settings, message):
+    with pytest.raises(MMACError, match=message):
+        lineup(*settings)

@@ -1,0 +1,69 @@
+"""Reading what a sweep left in its folder."""
+
+import json
+import zipfile
+
+import pandas as pd
+from mlflow import MlflowClient
+
+from mmac_ray.tracking.database import local_uri
+
+FIGURES = ["victim", "defense", "trial", "split", "acc", "asr", "pacc", "fpr", "auc", "trial_status", "is_winner"]
+
+# A study that takes seconds. Its victims are those of the built-in study, so tests share them.
+QUICK = ["--set", "repair.steps=20", "--set", "search.trials=4"]
+
+
+def results(folder):
+    return pd.read_parquet(folder / "results.parquet")
+
+
+def outcome(folder):
+    return json.loads((folder / "outcome.json").read_text())
+
+
+def entries(folder, kind):
+    """The values of each stored entry of one kind, by key."""
+    found = {}
+    for path in (folder / "store" / kind).glob("[!.]*.zip"):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                found[path.stem] = json.loads(archive.read("entry.json"))["meta"]
+        except FileNotFoundError:  # a running sweep has removed a checkpoint
+            pass
+    return found
+
+
+def repairs(folder):
+    return {key: meta for key, meta in entries(folder, "results").items() if "mmdf" in meta.get("metrics", ())}
+
+
+def client(folder):
+    return MlflowClient(local_uri(folder))
+
+
+def runs(mlflow, kind=None):
+    found = mlflow.search_runs([e.experiment_id for e in mlflow.search_experiments()], max_results=5000)
+    return [run for run in found if kind in (None, run.data.tags.get("kind"))]
+
+
+def assert_records_are_whole(folder, mlflow=None):
+    """One parent, no run twice, none left open, no curve doubled, and a run behind every row."""
+    mlflow = mlflow or client(folder)
+    everything, (parent,) = runs(mlflow), runs(mlflow, "study")
+    assert len({run.data.tags["mmac.key"] for run in everything}) == len(everything)
+    assert {run.info.status for run in everything} == {"FINISHED"}
+    assert all(
+        run.data.tags["mlflow.parentRunId"] == parent.info.run_id for run in everything if run.info != parent.info
+    )
+    assert set(results(folder).run_id) <= {run.info.run_id for run in everything}
+    trials = runs(mlflow, "trial")
+    assert sorted(int(run.data.tags["trial"]) for run in trials) == list(range(len(outcome(folder)["trials"])))
+    for run in trials:
+        curve = next(name for name in run.data.metrics if name.endswith("/lambda"))
+        assert len(mlflow.get_metric_history(run.info.run_id, curve)) == int(run.data.params["steps"])
+
+
+def assert_same_figures(folder, other):
+    pd.testing.assert_frame_equal(results(folder)[FIGURES], results(other)[FIGURES])
+    assert outcome(folder)["trials"] == outcome(other)["trials"]

@@ -1,0 +1,213 @@
+"""The two promises: programs written for the release keep working, and what it stored opens whole."""
+
+import ast
+import importlib
+import inspect
+import json
+import os
+import shutil
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import mmac
+import mmac_ray
+from commands import BIN, CHECKOUT, invoke, run
+from folders import assert_records_are_whole, client, entries, outcome, results
+
+RELEASE = "f02735f"
+STUDY = {
+    "name": "then",
+    "model": "small_cnn",
+    "train": {"epochs": 8, "batch_size": 32, "lr": 0.01},
+    "attacks": {"trigger": "badnet", "poison_rate": 0.1},
+    "defenses": ["mmac", "mmdf", "neural_cleanse"],
+    "baselines": {"neural_cleanse": {"steps": 20}},
+    "repair": {"steps": 20},
+    "search": {"trials": 2},
+}
+STORE = """
+import sys, mlflow, numpy, pandas, mmac
+from mmac_ray.cli import app
+from mmac_ray.tracking import local_uri
+from pathlib import Path
+
+assert mmac.__file__.startswith(sys.argv[1])
+app(["sweep", "then.yaml", "--out", "study"], standalone_mode=False)
+mlflow.set_tracking_uri(local_uri(Path("study")))
+run_id = pandas.read_parquet("study/results.parquet").query("is_winner and split == 'report'").run_id.iloc[0]
+mlflow.pyfunc.load_model(f"runs:/{run_id}/model").predict(numpy.load("x.npy")).to_parquet("verdicts.parquet")
+mmac.load(next(Path("study/artifacts", run_id).rglob("guard.json")).parent).save("guard")
+"""
+# The driver's own parts. They stay importable, but were never for programs to call (docs/architecture.md).
+INTERNAL = ("jobs", "pool", "progress", "records", "repairers", "search", "sweep", "trainers", "materials")
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.run(["git", "-C", CHECKOUT, "archive", RELEASE], capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"needs the commit {RELEASE}, which this copy of the project lacks")
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    return folder
+
+
+def as_released(release):
+    return {"PYTHONPATH": f"{release}{os.pathsep}{release / 'distributed'}"}
+
+
+@pytest.fixture(scope="module")
+def stored(release, backdoored, tmp_path_factory):
+    """A study, its logged models and a guard, written by the release's own code."""
+    folder, x = tmp_path_factory.mktemp("stored"), backdoored.exam.images[::5]
+    (folder / "then.yaml").write_text(json.dumps(STUDY))
+    np.save(folder / "x.npy", x.numpy())
+    run(sys.executable, "-c", STORE, release, cwd=folder, env=as_released(release) | {"MMAC_CACHE": str(folder)})
+    return SimpleNamespace(folder=folder, x=x, verdicts=pd.read_parquet(folder / "verdicts.parquet"))
+
+
+def definitions(path):
+    for node in ast.parse(path.read_text()).body:
+        targets = getattr(node, "targets", [getattr(node, "target", node)])
+        names = (
+            [getattr(node, "name", None)]
+            if targets == [node]
+            else [
+                n.id for t in targets for n in ast.walk(t) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+            ]
+        )
+        yield from ((name, node) for name in names if name and not name.startswith("_"))
+
+
+def assert_takes_the_same_arguments(node, now, where):
+    if isinstance(node, ast.ClassDef):
+        for member in node.body:
+            if isinstance(member, ast.FunctionDef) and (member.name == "__init__" or member.name[0] != "_"):
+                assert_takes_the_same_arguments(
+                    member, inspect.getattr_static(now, member.name), f"{where}.{member.name}"
+                )
+    elif isinstance(node, ast.FunctionDef) and inspect.isfunction(now := getattr(now, "__func__", now)):
+        then, parameters = [argument.arg for argument in node.args.args], inspect.signature(now).parameters
+        assert list(parameters)[: len(then)] == then, where
+        assert all(p.default is not p.empty or "VAR" in p.kind.name for p in list(parameters.values())[len(then) :]), (
+            where
+        )
+
+
+def test_every_released_module_has_its_names_and_they_take_their_arguments(release):
+    files = [
+        (path, root)
+        for root, name in ((release, "mmac"), (release / "distributed", "mmac_ray"))
+        for path in (root / name).rglob("*.py")
+    ]
+    assert len(files) > 100
+    for path, root in files:
+        name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
+        if path.stem != "__main__":
+            module = importlib.import_module(name)
+            for attribute, node in definitions(path):
+                now = getattr(module, attribute)
+                if name.removeprefix("mmac_ray.") not in INTERNAL:
+                    assert_takes_the_same_arguments(node, now, f"{name}.{attribute}")
+
+
+def test_old_paths_work_in_every_form_of_import_in_a_new_process():
+    program = """
+import mmac, mmac_ray, pickle
+assert mmac.errors.MMACError is mmac.MMACError and mmac_ray.presets.SCALES
+from mmac.repair import fit
+import mmac.baselines.nad
+from mmac.specs import *
+assert callable(mmac.repair) and mmac.baselines.nad.NAD and DatasetSpec and VictimSpec
+assert pickle.loads(b"cmmac.config\\nRepairConfig\\n.") is mmac.RepairConfig
+import mmac.maxima, mmac.method.maxima
+mmac.maxima.BLOCK = 7
+assert mmac.method.maxima.BLOCK == 7
+import mmac.no_such_module
+"""
+    assert run(sys.executable, "-c", program, code=1).endswith("No module named 'mmac.no_such_module'\n")
+
+
+def test_the_released_scripts_build_the_studies_that_they_built(release):
+    describe = """
+import json, pathlib, runpy, sys
+def studies(script):
+    found = runpy.run_path(str(script))
+    for each in found["STUDIES"].values() if "STUDIES" in found else [found["STUDY"]]:
+        yield from each if isinstance(each, list) else [each]
+print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweeps").glob("*.py") for s in studies(f)}))
+"""
+    then = json.loads(run(sys.executable, "-c", describe, cwd=release, env=as_released(release)))
+    now = json.loads(run(sys.executable, "-Pc", describe, cwd=release))
+    assert len(then) > 20
+    assert {name: mmac_ray.Study.stored(study).model_dump(mode="json") for name, study in then.items()} == now
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("script", ["adaptive", "comparison", "leaky_relu", "x2x"])
+def test_a_released_script_runs_unchanged(script, release, tmp_path):
+    assert "Best configuration" in run(
+        sys.executable, release / "sweeps" / f"{script}.py", "--scale", "demo", cwd=tmp_path, timeout=1800
+    )
+
+
+def test_a_released_guard_answers_as_it_did(stored):
+    verdict = mmac.load(stored.folder / "guard").predict(stored.x)
+    assert stored.verdicts.flagged.any()
+    for name, field in verdict._asdict().items():
+        torch.testing.assert_close(field, torch.tensor(stored.verdicts[name].to_numpy()), atol=1e-4, rtol=1e-4)
+
+
+def test_a_released_study_is_reported_loaded_and_resumed(stored, release, tmp_path):
+    folder = shutil.copytree(stored.folder / "study", tmp_path / "study")
+    before, work, table = results(folder), entries(folder, "results"), (folder / "tables" / "results.md").read_text()
+    assert "Neural Cleanse was given the target class" in invoke("report", folder)
+    assert (folder / "tables" / "results.md").read_text() == table
+
+    guard, victim = (before.query(q).run_id.iloc[0] for q in ("is_winner and split == 'report'", "defense == 'none'"))
+    models = [client(folder).download_artifacts(run_id, "model") for run_id in (guard, victim)]
+    assert mlflow.models.Model.load(models[0]).flavors["python_function"]["loader_module"] == "mmac_ray.pyfunc"
+    verdicts, logits = (mlflow.pyfunc.load_model(model).predict(stored.x.numpy()) for model in models)
+    pd.testing.assert_frame_equal(verdicts, stored.verdicts, atol=1e-4)
+    assert (logits.argmax(1) == verdicts.label)[~verdicts.flagged].all()
+
+    output = run(BIN / "mmac", "sweep", stored.folder / "then.yaml", "--out", folder, "--set", "search.trials=3")
+    assert "trained 0 victims, and ran 1 repairs and 0 baselines" in output
+    assert entries(folder, "results").items() >= work.items()
+    kept = "split == 'search' and trial != 2 or defense == 'neural_cleanse'"
+    columns = before.columns.drop("is_winner")
+    pd.testing.assert_frame_equal(
+        *(rows.query(kept)[columns].reset_index(drop=True) for rows in (results(folder), before))
+    )
+    assert len(outcome(folder)["trials"]) == 3
+    assert_records_are_whole(folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("grid", [False, True], ids=["built-in", "every attack and defense"])
+def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
+    from PIL import Image
+
+    Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(tmp_path / "line.png")
+    study = STUDY | {
+        "attacks": [
+            {"trigger": ["chessboard", "badnet", "blend", "wanet", "input_aware", "clean_label", "none"]},
+            {"trigger": "badnet", "mapping": ["one2one", "all2all"], "poison_rate": 0.2},
+            {"trigger": "custom", "pattern": "line.png", "poison_rate": 0.1},
+            {"trigger": "badnet", "poison_rate": 0.1, "adaptive_beta": 1, "adaptive_rounds": 2, "adaptive_steps": 40},
+        ],
+        "defenses": ["mmac", "mmdf", "mmbm", "neural_cleanse", "nad", "fine_pruning", "ibau"],
+    }
+    (tmp_path / "grid.yaml").write_text(json.dumps(study))
+    for name, env in (("then", as_released(release)), ("now", {})):
+        command = (sys.executable, "-m", "mmac_ray", "sweep", *["grid.yaml"] * grid, "--out", name)
+        run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
+    then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
+    pd.testing.assert_frame_equal(results(tmp_path / "now")[then.columns], then, check_exact=True)
