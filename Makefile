@@ -9,7 +9,7 @@ run: .venv/installed
 	$(ISOLATE) $(BIN)/mmac sweep
 
 test: .venv/installed-dev
-	$(ISOLATE) $(BIN)/python -m pytest
+	$(ISOLATE) $(BIN)/python -m pytest -n 2
 
 test-slow: .venv/installed-dev
 	$(ISOLATE) $(BIN)/python -m pytest -m "slow and not downloads"

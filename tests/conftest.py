@@ -4,15 +4,17 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
 import stand_in  # noqa: F401 (a device must be registered before the first backward pass)
 from mmac.attacks.spec import AttackSpec
+from mmac.core.schema import content_id
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.experiments.exam import Exam
 from mmac.experiments.spec import VictimSpec
-from mmac.experiments.victims import Victim, tensors
+from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.guard.repair import repair
 from mmac.method.config import RepairConfig
 from mmac.models.spec import ModelSpec
@@ -24,11 +26,18 @@ torch.set_num_threads(1)  # the models are tiny, and a second thread only waits
 CPU = torch.device("cpu")
 
 
+@pytest.fixture(scope="session")
+def common(tmp_path_factory):
+    """A folder that all the processes of this test run share."""
+    base = tmp_path_factory.getbasetemp()
+    return base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+
 @pytest.fixture(scope="session", autouse=True)
-def private_environment(tmp_path_factory):
+def private_environment(common):
     """No test may reach the user's cache, cluster or tracking server."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("MMAC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("MMAC_CACHE", str(common / "cache"))
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("MLFLOW_MODEL_CATALOG_URI", "")
         patch.delenv("RAY_ADDRESS", raising=False)
@@ -63,12 +72,16 @@ def make_victim(digits):
 
 
 @pytest.fixture(scope="session")
-def train_victim(digits, make_victim):
+def train_victim(digits, make_victim, common):
     def train(*trigger, parent=None, **options):
         victim = make_victim(*trigger, **options)
-        for _ in victim.learn(parent, digits.test, RepairConfig()):
-            pass
-        return victim
+        path = common / f"{content_id(victim.spec)}.safetensors"
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                for _ in victim.learn(parent, digits.test, RepairConfig()):
+                    pass
+                path.write_bytes(dumps(victim.state_dict()))
+        return Victim(victim.spec, digits, CPU, path.read_bytes()).to(memory_format=torch.channels_last)
 
     return train
 

@@ -31,6 +31,7 @@ STUDY = {
     "baselines": {"neural_cleanse": {"steps": 20}},
     "repair": {"steps": 20},
     "search": {"trials": 2},
+    "resources": {"max_workers": 1},
 }
 STORE = """
 import sys, mlflow, numpy, pandas, mmac
@@ -204,6 +205,7 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
             {"trigger": "badnet", "poison_rate": 0.1, "adaptive_beta": 1, "adaptive_rounds": 2, "adaptive_steps": 40},
         ],
         "defenses": ["mmac", "mmdf", "mmbm", "neural_cleanse", "nad", "fine_pruning", "ibau"],
+        "resources": {},
     }
     (tmp_path / "grid.yaml").write_text(json.dumps(study))
     for name, env in (("then", as_released(release)), ("now", {})):

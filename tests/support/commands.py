@@ -86,8 +86,10 @@ def listening(port):
 
 
 def _is_isolated():
-    me = psutil.Process()
-    strangers = set(psutil.pids()) - {process.pid for process in (me, *me.parents(), *me.children(recursive=True))}
+    me = psutil.Process().parent() if "PYTEST_XDIST_WORKER" in os.environ else psutil.Process()
+    everyone = set(psutil.pids())
+    family = {process.pid for process in (me, *me.parents(), *me.children(recursive=True))}
+    strangers = [pid for pid in everyone - family if psutil.pid_exists(pid)]
     networks = [name for name, state in psutil.net_if_stats().items() if state.isup]
     return sys.platform == "linux" and os.geteuid() == 0 and networks == ["lo"] and not strangers
 

@@ -11,6 +11,7 @@ from mmac_ray.tracking.database import local_uri
 FIGURES = ["victim", "defense", "trial", "split", "acc", "asr", "pacc", "fpr", "auc", "trial_status", "is_winner"]
 
 # A study that takes seconds. Its victims are those of the built-in study, so tests share them.
+ONE_WORKER = ["--set", "resources.max_workers=1"]
 QUICK = ["--set", "repair.steps=20", "--set", "search.trials=4"]
 
 
@@ -58,8 +59,10 @@ def assert_records_are_whole(folder, mlflow=None):
     )
     assert set(results(folder).run_id) <= {run.info.run_id for run in everything}
     trials = runs(mlflow, "trial")
-    assert sorted(int(run.data.tags["trial"]) for run in trials) == list(range(len(outcome(folder)["trials"])))
-    for run in trials:
+    expected = [(name, t["number"]) for name, search in outcome(folder)["searches"].items() for t in search["trials"]]
+    logged = [(run.data.tags.get("search", "mmdf"), int(run.data.tags["trial"])) for run in trials]
+    assert sorted(logged) == sorted(expected)
+    for run in (run for run, (search, _) in zip(trials, logged, strict=True) if search in ("mmac", "mmdf")):
         curve = next(name for name in run.data.metrics if name.endswith("/lambda"))
         assert len(mlflow.get_metric_history(run.info.run_id, curve)) == int(run.data.params["steps"])
 

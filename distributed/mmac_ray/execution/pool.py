@@ -61,8 +61,12 @@ class Actor:
     """Hosts a trainer or a defender, so that only the workers import torch."""
 
     def __init__(self, role: Role, *arguments: Any) -> None:
+        self.arguments = arguments
+        self._become(role)
+
+    def _become(self, role: Role) -> None:
         preload(ROLES[role].partition(":")[0])
-        self.worker = resolve_name(ROLES[role])(*arguments)
+        self.role, self.worker = role, resolve_name(ROLES[role])(*self.arguments)
 
     def ready(self) -> Start:
         """Returns once the actor has been placed and has started."""
@@ -73,6 +77,8 @@ class Actor:
         yield from self.worker.train(*arguments)
 
     def run(self, *arguments: Any) -> Any:
+        if self.role != Role.TRIAL:
+            self._become(Role.TRIAL)
         return self.worker.run(*arguments)
 
 
@@ -191,6 +197,7 @@ class Pool:
             self.capacity[role] = limit if self.resources.autoscale else min(fits, limit)
 
     def _balance(self) -> None:
+        self._hand_over()
         for role, seats in self.seats.items():
             waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
             for seat in seats:
@@ -209,6 +216,18 @@ class Pool:
                 room = min(room, self.resources.max_workers - others)
             for _ in range(min(len(waiting) + sum(seat.busy for seat in seats), room) - len(seats)):
                 self._hire(role)
+
+    def _hand_over(self) -> None:
+        """A trainer with nothing to train takes waiting trials, if it has their size. A new actor takes seconds."""
+        trainers, trials = self.seats[Role.TRAINER], self.seats[Role.TRIAL]
+        if self.sizes.get(Role.TRAINER) != self.sizes.get(Role.TRIAL) or self.waiting[Role.TRAINER]:
+            return
+        for seat in [seat for seat in trainers if seat.started and not seat.busy][: len(self.waiting[Role.TRIAL])]:
+            if unplaced := [other for other in trials if not other.started]:
+                self._drop(Role.TRIAL, unplaced[-1])
+            trainers.remove(seat)
+            seat.victims.clear()
+            trials.append(seat)
 
     def _retire(self) -> None:
         """Idle trainers give their GPU back at once; idle defenders only when a victim waits to be trained."""

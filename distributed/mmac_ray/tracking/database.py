@@ -2,13 +2,17 @@
 
 import sqlite3
 import tempfile
-from contextlib import closing
+from contextlib import closing, suppress
+from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import quote
 
 from mlflow import MlflowClient
 
+from mmac.core.files import cache_folder, write_atomically
+from mmac.core.schema import content_id
 from mmac_ray.storage.folder import DATABASE
+from mmac_ray.storage.store import Entry, Store
 
 ARTIFACTS = "artifacts"
 
@@ -41,6 +45,13 @@ def initialise(folder: Path) -> None:
     if (folder / DATABASE).exists():
         relocate(folder)
         return
+    # MLflow's migrations take seconds, so an empty database is kept for later studies.
+    kept, key = Store(cache_folder()), content_id(version("mlflow"))
+    if empty := kept.get("databases", key):
+        write_atomically(folder / DATABASE, empty.blobs[DATABASE])
+        return
     with tempfile.TemporaryDirectory(prefix=".mlflow-", dir=folder) as scratch:
         MlflowClient(local_uri(Path(scratch))).search_experiments()
+        with suppress(OSError):
+            kept.put("databases", key, Entry({}, {DATABASE: (Path(scratch) / DATABASE).read_bytes()}))
         (Path(scratch) / DATABASE).replace(folder / DATABASE)

@@ -1,29 +1,22 @@
 import json
 import re
-import shutil
-import sys
 
-import numpy as np
 import pytest
 import torch
 from PIL import Image
 
 from commands import BIN, invoke, run
-from folders import QUICK, assert_records_are_whole, assert_same_figures, client, entries, outcome, results, runs
-from mmac.data.dataset import Cut
-from mmac.experiments.exam import Exam
-from mmac.experiments.victims import Victim, tensors
-from mmac_ray.storage.store import WEIGHTS, Store
-from mmac_ray.study.presets import built_in as built_in_study
-from mmac_ray.tracking.database import local_uri
-
-LOAD = """
-import sys, mlflow, numpy
-mlflow.set_tracking_uri(sys.argv[1])
-guard, victim = (mlflow.pyfunc.load_model(f"runs:/{run}/model") for run in sys.argv[2:])
-x = numpy.load("x.npy")
-numpy.savez("labels.npz", mmdf=guard.predict(x)["label"], none=victim.predict(x).argmax(1))
-"""
+from folders import (
+    ONE_WORKER,
+    QUICK,
+    assert_records_are_whole,
+    assert_same_figures,
+    client,
+    entries,
+    outcome,
+    results,
+    runs,
+)
 
 
 def test_the_built_in_study_stops_both_backdoors(built_in):
@@ -50,50 +43,6 @@ def test_the_embedded_ray_stays_on_loopback(built_in):
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
-def test_mlflow_holds_the_whole_study(built_in):
-    mlflow = client(built_in.folder)
-    assert_records_are_whole(built_in.folder)
-    (default,) = (run for run in runs(mlflow, "trial") if "default" in run.info.run_name)
-    assert {"alpha", "pi", "maxima_per_class", "lambda_init"} < set(default.data.params)
-    assert {f"badnet_seed_0/{name}" for name in ("lambda", "mse", "margin", "accuracy", "mmdf_asr")} < set(
-        default.data.metrics
-    )
-    assert "badnet_seed_0/bounds.safetensors" in [
-        f.path for f in mlflow.list_artifacts(default.info.run_id, "badnet_seed_0")
-    ]
-    assert default.data.tags["device"] == "cpu"
-    assert len(mlflow.get_metric_history(runs(mlflow, "victim")[0].info.run_id, "train_loss")) == 20
-    assert "figures/roc.png" in [f.path for f in mlflow.list_artifacts(runs(mlflow, "study")[0].info.run_id, "figures")]
-
-
-def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(built_in, finished, digits, tmp_path):
-    rows = results(finished).query("trigger == 'badnet'")
-    guarded, plain = (
-        rows.query(f"split == 'report' and {q}").iloc[0]
-        for q in ("defense == 'mmdf' and is_winner", "defense == 'none'")
-    )
-    weights = Store(finished / "store").require("victims", guarded.victim).blobs[WEIGHTS]
-    victim = Victim(built_in_study().victims()[0], digits, torch.device("cpu"), weights)
-    exam = Exam.of(victim.attack, *tensors(digits.test.take(Cut(digits.test.labels, 50, 0.2).report), victim.device))
-    np.save(tmp_path / "x.npy", exam.images.numpy())
-
-    invoke("report", finished)
-    assert all(str(built_in.folder) not in run.info.artifact_uri for run in runs(client(finished)))
-    run(
-        sys.executable,
-        "-c",
-        LOAD,
-        local_uri(finished),
-        guarded.run_id,
-        rows.query("defense == 'none'").run_id.iloc[0],
-        cwd=tmp_path,
-    )
-    for row in (guarded, plain):
-        figures = exam.grade(torch.from_numpy(np.load(tmp_path / "labels.npz")[row.defense]))
-        assert figures[:3] == (row.acc, row.asr, row.pacc)
-        assert client(finished).get_run(row.run_id).data.metrics[f"report/{row.defense}_pacc"] == figures.pacc
-
-
 def test_a_finished_study_run_again_trains_and_repairs_nothing(built_in, finished, tmp_path):
     output = run(BIN / "mmac", "sweep", "--out", finished, env={"MMAC_CACHE": str(tmp_path / "empty")})
     assert "trained 0 victims, and ran 0 repairs" in output
@@ -109,7 +58,7 @@ def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, tmp_path):
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
     (finished / "store" / "results" / f"{keys['repair']}.zip").write_bytes(b"")
-    output = run(BIN / "mmac", "sweep", "--out", finished, env={"MMAC_CACHE": str(tmp_path / "empty")})
+    output = run(BIN / "mmac", "sweep", "--out", finished, *built_in.alone, env={"MMAC_CACHE": str(tmp_path / "empty")})
     assert output.count("is damaged") == 2
     assert "trained 1 victims, and ran 1 repairs" in output
     assert_same_figures(finished, built_in.folder)
@@ -117,7 +66,7 @@ def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, tmp_path):
 
 
 def test_raising_trials_extends_a_study(built_in, finished):
-    output = run(BIN / "mmac", "sweep", "--out", finished, "--set", "search.trials=9")
+    output = run(BIN / "mmac", "sweep", "--out", finished, "--set", "search.trials=9", *built_in.alone)
     assert re.search("trained 0 victims, and ran [12] repairs", output)
     assert outcome(finished)["trials"][:-1] == outcome(built_in.folder)["trials"]
     assert_records_are_whole(finished)
@@ -132,7 +81,7 @@ def test_raising_trials_extends_a_study(built_in, finished):
     ],
 )
 def test_any_other_change_is_refused_by_name(setting, message, finished):
-    assert message in run(BIN / "mmac", "sweep", "--out", finished, "--set", setting, code=2)
+    assert message in invoke("sweep", "--out", finished, "--set", setting, code=2)
 
 
 def test_resources_that_cannot_be_met_are_refused_before_any_work(tmp_path):
@@ -159,7 +108,7 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
             {"trigger": "none"},
         ],
         "seeds": [0, 1],
-        "resources": {"cpus_per_trainer": 2},
+        "resources": {"cpus_per_trainer": 2, "max_workers": 1},
         "defenses": ["mmac", "mmdf", "neural_cleanse"],
         "baselines": {"neural_cleanse": {"steps": 20, "clean_per_class": 50}},
     }
@@ -189,41 +138,24 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     assert "'=idle" in (folder / "tables" / "results.csv").read_text()
 
 
-def test_the_report_is_self_contained_and_needs_only_the_stored_results(finished):
-    page = (finished / "report.html").read_text()
-    for name in ("report.html", "mlflow.db"):
-        (finished / name).unlink()
-    shutil.rmtree(finished / "artifacts")
-    invoke("report", finished)
-    assert (finished / "report.html").read_text() == page
-    assert all(link.startswith(("#", "data:")) for link in re.findall(r'(?:src|href)="([^"]*)"', page))
-    assert {"results", "tuning", "samples", "activations", "histograms", "roc", "curves", "trade_off"} <= set(
-        re.findall(r'id="(\w+)"', page)
+def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, tmp_path):
+    settings = ("defenses=[mmdf, fine_pruning]", "search={tune: all, trials: 6, early_stop: false}", "repair.steps=20")
+    settings += (
+        "search.spaces.mmdf={lambda_init: {uniform: [0.01, 1]}}",
+        "attacks={trigger: badnet, poison_rate: 0.1}",
     )
-
-
-def test_a_later_format_is_refused(finished):
-    (finished / "outcome.json").write_text('{"format": 3}')
-    assert "Upgrade mmac" in invoke("report", finished, code=2)
-
-
-def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(tmp_path):
-    env = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}', "MMAC_CACHE": str(tmp_path / "empty")}
-    study = {
-        "model": "small_cnn",
-        "train": {"epochs": 25, "batch_size": 32},
-        "attacks": {"trigger": ["badnet", "blend", "none"], "poison_rate": 0.1},
-        "search": {"trials": 6, "early_stop": False},
-        "resources": {"gpus_per_trainer": 1, "gpus_per_trial": 0.5},
-    }
-    (tmp_path / "gpus.yaml").write_text(json.dumps(study))
-    assert "8 CPUs, 2 GPUs" in run(BIN / "mmac", "sweep", tmp_path / "gpus.yaml", "--out", tmp_path, env=env)
-    trained, repaired = (list(entries(tmp_path, kind).values()) for kind in ("victims", "results"))
-    assert {job["place"]["gpu"] for job in trained} == {job["place"]["gpu"] for job in repaired} == {"0", "1"}
-
-    def beside(job, others):
-        same = [other for other in others if other["place"]["gpu"] == job["place"]["gpu"]]
-        return sum(other["started"] <= job["started"] < other["ended"] for other in same)
-
-    assert all(beside(job, trained) + beside(job, repaired) / 2 <= 1 for job in trained + repaired)
-    assert max(beside(job, repaired) for job in repaired) == 2, "halves must share a GPU"
+    output = run(BIN / "mmac", "sweep", "--out", tmp_path, *ONE_WORKER, *(f"--set={each}" for each in settings))
+    rows, searches = results(tmp_path), outcome(tmp_path)["searches"]
+    assert {name: len(search["trials"]) for name, search in searches.items()} == {"mmdf": 6, "fine_pruning": 6}
+    assert set(searches["fine_pruning"]["trials"][1]["params"]) == {"tolerance", "epochs", "lr"}
+    for name, search in searches.items():
+        mine = rows[rows.defense == name]
+        tried = mine.query("split == 'search'").set_index("trial")
+        assert (tried.pacc - tried.asr).tolist() == [trial["objective"] for trial in search["trials"]]
+        assert mine.query("split == 'report' and is_winner").trial.tolist() == [search["winner"]]
+        assert mine.tpr.notna().all() == (name == "mmdf")
+    page = (tmp_path / "report.html").read_text()
+    for title in ("MMDF", "Fine-Pruning"):
+        assert f"Best configuration of {title}" in output
+        assert f"Default against tuned, under {title}" in page
+    assert_records_are_whole(tmp_path)

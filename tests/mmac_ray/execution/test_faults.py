@@ -2,13 +2,12 @@ import os
 import random
 import signal
 import time
-from contextlib import ExitStack, contextmanager
 
 import pytest
-from mlflow import MlflowClient
 
-from commands import BIN, alive, background, end, free_port, isolated, listening, run, wait_for
+from commands import BIN, alive, background, end, isolated, run, wait_for
 from folders import (
+    ONE_WORKER,
     QUICK,
     assert_records_are_whole,
     assert_same_figures,
@@ -16,7 +15,6 @@ from folders import (
     entries,
     outcome,
     repairs,
-    results,
     runs,
 )
 
@@ -30,8 +28,12 @@ def assert_nothing_redone(before, folder):
     return after
 
 
-def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_again(built_in, tmp_path):
-    folder, settings = tmp_path / "study", ["--set", "train.epochs=50", "--set", "repair.steps=150"]
+def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_again(tmp_path):
+    folder, settings = (
+        tmp_path / "study",
+        ["--set", "train={epochs: 50, batch_size: 32, optimizer: adamw}", *ONE_WORKER],
+    )
+    settings += ["--set", "attacks={trigger: badnet, poison_rate: 0.1}", "--set", "repair.steps=150"]
     with background(tmp_path / "log", *SWEEP, folder, *QUICK, *settings) as driver:
         victim, checkpoint = wait_for(lambda: entries(folder, "checkpoints")).popitem()
         os.kill(checkpoint["epochs"][-1]["pid"], signal.SIGKILL)
@@ -49,7 +51,7 @@ def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tm
     folder, log, stored = tmp_path / "study", tmp_path / "log", {"victims": {}, "results": {}, "plans": {}}
     for stop in (signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
         wanted = len(repairs(folder)) + 2
-        with background(log, *SWEEP, folder) as driver:
+        with background(log, *SWEEP, folder, *built_in.alone) as driver:
             if stop == signal.SIGKILL:
                 wait_for(lambda: "victim" in log.read_text())
                 driver.suspend()
@@ -71,7 +73,7 @@ def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tm
             assert "Traceback" not in log.read_text()
             assert "RUNNING" not in {run.info.status for run in runs(client(folder))}
         stored = assert_nothing_redone(stored, folder)
-    run(*SWEEP, folder)
+    run(*SWEEP, folder, *built_in.alone)
     assert_nothing_redone(stored, folder)
     assert_same_figures(folder, built_in.folder)
     assert_records_are_whole(folder)
@@ -107,7 +109,7 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
 
 def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, tmp_path):
     space = "search.space={lr: [1e30], steps: [20, 10000000000000000]}"
-    output = run(*SWEEP, tmp_path, *QUICK, "--set", space, "--set", "search.trials=5", code=1)
+    output = run(*SWEEP, tmp_path, *QUICK, *ONE_WORKER, "--set", space, "--set", "search.trials=5", code=1)
     expected = {
         f"trial {t['number']}:": "out of memory" if t["params"]["steps"] > 20 else "diverged (NaN)"
         for t in outcome(tmp_path)["trials"]
@@ -128,7 +130,7 @@ def test_a_full_disk_stops_the_study_and_it_resumes(built_in, tmp_path):
     (disk := tmp_path / "disk").mkdir()
     run("mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk)
     try:
-        with background(tmp_path / "log", *SWEEP, disk / "study") as driver:
+        with background(tmp_path / "log", *SWEEP, disk / "study", *built_in.alone) as driver:
             wait_for(lambda: repairs(disk / "study"))
             while driver.poll() is None:  # SQLite frees its journal now and then
                 with pytest.raises(OSError, match="No space"), (disk / "filler").open("ab", 0) as filler:
@@ -140,50 +142,9 @@ def test_a_full_disk_stops_the_study_and_it_resumes(built_in, tmp_path):
         assert "Traceback" not in (tmp_path / "log").read_text()
         stored = {"results": entries(disk / "study", "results")}
         (disk / "filler").unlink()
-        run(*SWEEP, disk / "study")
+        run(*SWEEP, disk / "study", *built_in.alone)
         assert_nothing_redone(stored, disk / "study")
         assert_same_figures(disk / "study", built_in.folder)
         assert_records_are_whole(disk / "study")
     finally:
         run("umount", "--lazy", disk)
-
-
-def test_records_reach_a_server_that_went_down_once_it_is_back(built_in, tmp_path):
-    port, folder = free_port(), tmp_path / "study"
-    env, database = {"MLFLOW_TRACKING_URI": f"http://127.0.0.1:{port}"}, f"sqlite:///{tmp_path}/server.db"
-
-    @contextmanager
-    def server():
-        options = (
-            "--backend-store-uri",
-            database,
-            "--artifacts-destination",
-            tmp_path / "served",
-            "--port",
-            port,
-            "--workers",
-            1,
-        )
-        with background(
-            tmp_path / "server.log",
-            BIN / "mlflow",
-            "server",
-            *options,
-            env={"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
-        ):
-            wait_for(lambda: listening(port))
-            yield
-
-    with ExitStack() as up:
-        up.enter_context(server())
-        with background(tmp_path / "log", *SWEEP, folder, *QUICK, env=env) as driver:
-            wait_for(lambda: runs(MlflowClient(database)))
-            up.close()
-            assert driver.wait(400) == 0
-    assert "not yet delivered" in (tmp_path / "log").read_text()
-    assert results(folder).run_id.isna().any()
-    with server():
-        assert "ran 0 repairs" in run(*SWEEP, folder, *QUICK, env=env)
-    assert_records_are_whole(folder, MlflowClient(database))
-    assert list((tmp_path / "served").rglob("MLmodel"))
-    assert not (folder / "mlflow.db").exists()

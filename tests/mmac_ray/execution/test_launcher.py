@@ -28,6 +28,7 @@ def status(address):
 
 print(json.dumps([status(c.laddr) for c in psutil.net_connections() if c.status == "LISTEN" and c.laddr.port != 22]))
 """
+BRIEF = ("--set", "train.optimizer=adamw", "--set", "repair.steps=40")
 BOTH = {"head (10.77.0.2)", "worker (10.77.0.3)"}
 
 
@@ -89,13 +90,14 @@ def test_the_clusters_ports_demand_its_token(cluster):
 def test_ray_job_submit(cluster):
     shutil.copy(CHECKOUT / "sweeps" / "leaky_relu.py", cluster.head.home / "leaky.py")
     job = "ray job submit -- python ~/leaky.py --scale demo --set defenses=mmdf --set search.trials=1 --out ~/job"
+    job += f" {' '.join(BRIEF)} --set train.epochs=2 --set resources.max_workers=1"
     assert "Ray cluster: 2 nodes" in cluster.laptop.ray("exec", job)
     assert (cluster.head.home / "job" / "report.html").exists()
 
 
 @isolated
 def test_ray_submit_runs_the_adaptive_study_on_both_nodes(cluster, tmp_path):
-    output = cluster.laptop.ray("submit", "sweeps/adaptive.py", "--", "--scale", "demo")
+    output = cluster.laptop.ray("submit", "sweeps/adaptive.py", "--", "--scale", "demo", *BRIEF)
     assert all(
         text in output for text in ("Scale:    demo", "Ray cluster: 2 nodes", "Worst β found", "Best configuration")
     )
@@ -124,7 +126,7 @@ def test_ray_submit_runs_the_adaptive_study_on_both_nodes(cluster, tmp_path):
 @isolated
 def test_a_researchers_own_attack_and_defense_run_on_both_nodes(cluster, tmp_path):
     assert len((CHECKOUT / "sweeps" / "own_ideas.py").read_text().splitlines()) < 60
-    cluster.laptop.ray("submit", "sweeps/own_ideas.py")
+    cluster.laptop.ray("submit", "sweeps/own_ideas.py", "--", *BRIEF)
     folder = Path(brought_home(cluster, "own-ideas", tmp_path))
     rows = results(folder)
     assert set(rows.query("defense == 'blur'").node) == set(rows.query("trigger == 'stripe'").node) == BOTH

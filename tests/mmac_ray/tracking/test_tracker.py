@@ -15,8 +15,8 @@ from mlflow import MlflowClient
 from packaging.requirements import Requirement
 from werkzeug.serving import make_server
 
-from commands import background, free_port, listening, run, wait_for
-from folders import client, results, runs
+from commands import BIN, background, free_port, listening, run, wait_for
+from folders import ONE_WORKER, QUICK, assert_records_are_whole, client, results, runs
 from hosts import environment_with_dependencies
 from mmac_ray.tracking import database
 from mmac_ray.tracking import tracker as tracking
@@ -46,11 +46,20 @@ def server(tmp_path_factory):
     }
     handlers._get_tracking_store(database.local_uri(folder), "mlflow-artifacts:/")
     mlflow.set_tracking_uri(None)  # the server has set it, for the whole process and its children
-    http = make_server("127.0.0.1", 0, serve)
-    threading.Thread(target=http.serve_forever, daemon=True).start()
-    front.uri = f"http://127.0.0.1:{http.port}"
+    port = free_port()
+
+    def start():
+        front.http = make_server("127.0.0.1", port, serve)
+        threading.Thread(target=front.http.serve_forever, daemon=True).start()
+
+    def stop():
+        front.http.shutdown()
+        front.http.server_close()
+
+    front.uri, front.folder, front.start, front.stop = f"http://127.0.0.1:{port}", folder, start, stop
+    start()
     yield front
-    http.shutdown()
+    stop()
 
 
 @pytest.fixture
@@ -130,6 +139,26 @@ def test_a_busy_server_is_waited_for(status, deliver, server):
     left, (message,), arrived = deliver(lambda tracker: wait_for(lambda: not tracker.flush()), a={})
     assert (left, arrived) == (0, ["a"])
     assert "not taking records" in message
+
+
+def test_records_reach_a_server_that_went_down_once_it_is_back(deliver, server, built_in, tmp_path):
+    folder, store = tmp_path / "study", MlflowClient(server.uri)
+    sweep = (BIN / "mmac", "sweep", "--out", folder, *QUICK, *ONE_WORKER)
+    for experiment in store.search_experiments(filter_string="name != 'Default'"):
+        store.delete_experiment(experiment.experiment_id)  # those of other tests
+    with background(tmp_path / "log", *sweep) as driver:
+        wait_for(lambda: runs(store))
+        server.stop()
+        try:
+            assert driver.wait(400) == 0
+        finally:
+            server.start()
+    assert "not yet delivered" in (tmp_path / "log").read_text()
+    assert results(folder).run_id.isna().any()
+    assert "ran 0 repairs" in run(*sweep)
+    assert_records_are_whole(folder, store)
+    assert list((server.folder / "served").rglob("MLmodel"))
+    assert not (folder / "mlflow.db").exists()
 
 
 def test_every_run_names_its_data_script_and_code(built_in, digits):
