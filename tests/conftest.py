@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,11 +20,16 @@ from mmac.guard.repair import repair
 from mmac.method.config import RepairConfig
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
+from sessions import LOOPBACK, running
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the models are tiny, and a second thread only waits
 CPU = torch.device("cpu")
+
+with pytest.MonkeyPatch.context() as patch:  # Ray reads it once, on import
+    patch.setenv(LOOPBACK, "0")
+    import ray  # noqa: F401
 
 
 @pytest.fixture(scope="session")
@@ -43,6 +49,25 @@ def private_environment(common):
         patch.delenv("RAY_ADDRESS", raising=False)
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield
+
+
+@pytest.fixture(autouse=True)
+def nothing_left_behind():
+    """A command that runs in this process sets variables and a signal's handler, which no other test may meet."""
+    before, handler = dict(os.environ), signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+
+
+@pytest.fixture(scope="session")
+def sweep(tmp_path_factory):
+    """`mmac sweep` on one Ray for many tests. It has two CPUs and, as under the launcher, OMP_NUM_THREADS=1."""
+    with running(
+        tmp_path_factory.mktemp("ray"), (("--num-cpus", 2, "--num-gpus", 0), {"OMP_NUM_THREADS": "1"})
+    ) as command:
+        yield command
 
 
 @pytest.fixture(scope="session")

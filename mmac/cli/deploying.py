@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
@@ -12,7 +12,9 @@ from typer import Argument, Option
 from mmac.cli.errors import friendly
 from mmac.cli.output import print_csv, print_json, print_table
 from mmac.core.errors import MMACError
-from mmac.guard.guard import Guard
+
+if TYPE_CHECKING:
+    from mmac.guard.guard import Guard
 
 GuardFolder = Annotated[Path, Argument(metavar="DIR", help="The folder that `mmac repair` wrote.")]
 

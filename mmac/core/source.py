@@ -4,25 +4,21 @@ import ast
 import hashlib
 import inspect
 import re
-import site
 import sys
-import sysconfig
 import textwrap
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from mmac.core.errors import MMACError
 
 
-def is_own(module: ModuleType | None) -> bool:
-    """Whether a module is the researcher's, as against mmac's, Python's or an installed library's."""
+def _root(module: ModuleType | None) -> Path | None:
+    """The folder on Python's path that a module was found in."""
     file = getattr(module, "__file__", None)
-    if module is None or module.__name__.partition(".")[0] in ("mmac", "mmac_ray"):
-        return False
-    if module.__name__ == "__main__":
-        return True
-    libraries = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
-    return bool(file) and not str(file).startswith(libraries) and "site-packages" not in str(file)
+    if module is None or file is None:
+        return None
+    return Path(file).absolute().parents[module.__name__.count(".") + (Path(file).stem == "__init__")]
 
 
 class Source:
@@ -31,15 +27,24 @@ class Source:
     def __init__(self, kind: type) -> None:
         self.modules: set[ModuleType] = set()  # the researcher's own that it needs
         self._seen: set[int] = set()
+        self._home = sys.modules.get(kind.__module__)
         try:
             text = self._definition(kind)
         except (OSError, TypeError):
             raise MMACError(f"The source of {kind.__name__} can't be read. Define the class in a .py file.") from None
         self.digest = hashlib.sha256(text.encode()).hexdigest()[:16]
 
+    def _is_own(self, module: ModuleType | None) -> bool:
+        """Whether a module is of the class's own package, or lies beside its script."""
+        if module is None or self._home is None:
+            return False
+        package, root = module.__name__.partition(".")[0], _root(self._home)
+        beside = root is not None and root == _root(module) and root.name not in ("site-packages", "dist-packages")
+        return package not in ("mmac", "mmac_ray") and (beside or package == self._home.__name__.partition(".")[0])
+
     def _definition(self, thing: Any) -> str:
         self._seen.add(id(thing))
-        if is_own(module := sys.modules.get(thing.__module__)):
+        if self._is_own(module := sys.modules.get(thing.__module__)):
             self.modules.add(module)  # type: ignore[arg-type]
         text = inspect.getsource(thing)
         try:
@@ -59,13 +64,13 @@ class Source:
 
     def _value(self, value: Any) -> str:
         if isinstance(value, ModuleType):
-            if not is_own(value) or value.__name__ == "__main__":
+            if not self._is_own(value) or value.__name__ == "__main__":
                 return value.__name__
             self.modules.add(value)
             return inspect.getsource(value)
         value = getattr(value, "__wrapped__", value)
         if inspect.isclass(value) or inspect.isfunction(value):
-            own = is_own(sys.modules.get(value.__module__)) and id(value) not in self._seen
+            own = self._is_own(sys.modules.get(value.__module__)) and id(value) not in self._seen
             return self._definition(value) if own else value.__qualname__
         if hasattr(value, "state_dict"):
             return self._value([type(value), value.state_dict()])

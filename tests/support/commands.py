@@ -94,8 +94,9 @@ def _is_isolated():
     return sys.platform == "linux" and os.geteuid() == 0 and networks == ["lo"] and not strangers
 
 
+IS_ISOLATED = _is_isolated()
 isolated = pytest.mark.skipif(
-    not _is_isolated(),
+    not IS_ISOLATED,
     reason="needs root in its own network, mount and process namespaces: `ray stop` ends every Ray process that "
     "it can see, and these tests mount and listen (docs/architecture.md)",
 )

@@ -5,7 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
-from commands import BIN, invoke, run
+from commands import invoke
 from folders import (
     ONE_WORKER,
     QUICK,
@@ -43,30 +43,30 @@ def test_the_embedded_ray_stays_on_loopback(built_in):
     assert addresses <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
 
 
-def test_a_finished_study_run_again_trains_and_repairs_nothing(built_in, finished, tmp_path):
-    output = run(BIN / "mmac", "sweep", "--out", finished, env={"MMAC_CACHE": str(tmp_path / "empty")})
+def test_a_finished_study_run_again_trains_and_repairs_nothing(built_in, finished, sweep, tmp_path):
+    output = sweep("--out", finished, MMAC_CACHE=tmp_path / "empty")
     assert "trained 0 victims, and ran 0 repairs" in output
-    assert "Embedded Ray" not in output
+    assert "Nodes:" not in output, "it needs no Ray"
     assert results(finished).equals(results(built_in.folder))
     assert_records_are_whole(finished)
 
 
-def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, tmp_path):
+def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, sweep, tmp_path):
     victim, keys = next(iter(outcome(finished)["guards"].items()))
     path = finished / "store" / "victims" / f"{victim}.zip"
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
     (finished / "store" / "results" / f"{keys['repair']}.zip").write_bytes(b"")
-    output = run(BIN / "mmac", "sweep", "--out", finished, *built_in.alone, env={"MMAC_CACHE": str(tmp_path / "empty")})
+    output = sweep("--out", finished, *built_in.alone, MMAC_CACHE=tmp_path / "empty")
     assert output.count("is damaged") == 2
     assert "trained 1 victims, and ran 1 repairs" in output
     assert_same_figures(finished, built_in.folder)
     assert_records_are_whole(finished)
 
 
-def test_raising_trials_extends_a_study(built_in, finished):
-    output = run(BIN / "mmac", "sweep", "--out", finished, "--set", "search.trials=9", *built_in.alone)
+def test_raising_trials_extends_a_study(built_in, finished, sweep):
+    output = sweep("--out", finished, "--set", "search.trials=9", *built_in.alone)
     assert re.search("trained 0 victims, and ran [12] repairs", output)
     assert outcome(finished)["trials"][:-1] == outcome(built_in.folder)["trials"]
     assert_records_are_whole(finished)
@@ -84,13 +84,13 @@ def test_any_other_change_is_refused_by_name(setting, message, finished):
     assert message in invoke("sweep", "--out", finished, "--set", setting, code=2)
 
 
-def test_resources_that_cannot_be_met_are_refused_before_any_work(tmp_path):
-    output = run(BIN / "mmac", "sweep", "--out", tmp_path / "study", "--set", "resources.cpus_per_trial=4096", code=2)
+def test_resources_that_cannot_be_met_are_refused_before_any_work(sweep, tmp_path):
+    output = sweep("--out", tmp_path / "study", "--set", "resources.cpus_per_trial=4096", code=2)
     assert "Lower resources.cpus_per_trial" in output
     assert not (tmp_path / "study").exists()
 
 
-def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backdoored, tmp_path):
+def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backdoored, sweep, tmp_path):
     (tmp_path / "net.py").write_text(
         "import torch\nfrom mmac.models.small_cnn import small_cnn\nbuild = lambda: small_cnn(1, 10, torch.nn.ReLU)\n"
     )
@@ -113,8 +113,7 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
         "baselines": {"neural_cleanse": {"steps": 20, "clean_per_class": 50}},
     }
     (tmp_path / "mine.yaml").write_text(json.dumps(study))
-    launcher = {"OMP_NUM_THREADS": "1"}
-    output = run(BIN / "mmac", "sweep", "mine.yaml", *QUICK, "--set", "search.trials=2", cwd=tmp_path, env=launcher)
+    output = sweep("mine.yaml", *QUICK, "--set", "search.trials=2", cwd=tmp_path)
     folder = tmp_path / "runs" / "mine"
     threads = [{job["place"]["threads"] for job in entries(folder, kind).values()} for kind in ("victims", "results")]
     assert threads == [{2}, {1}], "threads follow the assigned CPUs"
@@ -138,13 +137,13 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     assert "'=idle" in (folder / "tables" / "results.csv").read_text()
 
 
-def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, tmp_path):
+def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, sweep, tmp_path):
     settings = ("defenses=[mmdf, fine_pruning]", "search={tune: all, trials: 6, early_stop: false}", "repair.steps=20")
     settings += (
         "search.spaces.mmdf={lambda_init: {uniform: [0.01, 1]}}",
         "attacks={trigger: badnet, poison_rate: 0.1}",
     )
-    output = run(BIN / "mmac", "sweep", "--out", tmp_path, *ONE_WORKER, *(f"--set={each}" for each in settings))
+    output = sweep("--out", tmp_path, *ONE_WORKER, *(f"--set={each}" for each in settings))
     rows, searches = results(tmp_path), outcome(tmp_path)["searches"]
     assert {name: len(search["trials"]) for name, search in searches.items()} == {"mmdf": 6, "fine_pruning": 6}
     assert set(searches["fine_pruning"]["trials"][1]["params"]) == {"tolerance", "epochs", "lr"}

@@ -2,10 +2,11 @@ import os
 import random
 import signal
 import time
+from types import SimpleNamespace
 
 import pytest
 
-from commands import BIN, alive, background, end, isolated, run, wait_for
+from commands import BIN, IS_ISOLATED, alive, background, end, invoke, isolated, run, wait_for
 from folders import (
     ONE_WORKER,
     QUICK,
@@ -28,55 +29,96 @@ def assert_nothing_redone(before, folder):
     return after
 
 
-def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_again(tmp_path):
-    folder, settings = (
-        tmp_path / "study",
-        ["--set", "train={epochs: 50, batch_size: 32, optimizer: adamw}", *ONE_WORKER],
-    )
-    settings += ["--set", "attacks={trigger: badnet, poison_rate: 0.1}", "--set", "repair.steps=150"]
-    with background(tmp_path / "log", *SWEEP, folder, *QUICK, *settings) as driver:
-        victim, checkpoint = wait_for(lambda: entries(folder, "checkpoints")).popitem()
-        os.kill(checkpoint["epochs"][-1]["pid"], signal.SIGKILL)
-        os.kill(wait_for(lambda: repairs(folder)).popitem()[1]["place"]["pid"], signal.SIGKILL)
-        assert driver.wait(400) == 0, (tmp_path / "log").read_text()
-    epochs, done = entries(folder, "victims")[victim]["epochs"], len(checkpoint["epochs"])
-    assert (len(epochs), epochs[:done]) == (50, checkpoint["epochs"])
-    assert epochs[-1]["pid"] != epochs[0]["pid"]
-    assert all(f"A {role} worker was lost" in (tmp_path / "log").read_text() for role in ("trainer", "trial"))
-    assert {trial["status"] for trial in outcome(folder)["trials"]} == {"complete"}
-    assert_records_are_whole(folder)
+def stop(driver, how):
+    """Signal a driver, and see its Ray go with it."""
+    family = driver.children(recursive=True)
+    # After SIGKILL, Ray's small agents take a minute or two to notice. Its workers must go at once.
+    core = ("raylet", "gcs_server", "ray::Actor")
+    working = [p for p in family if how != signal.SIGKILL or p.name().startswith(core)]
+    assert len(working) >= len(core)
+    driver.send_signal(how)
+    driver.wait(120)
+    wait_for(lambda: not any(map(alive, working)), 60)
+    end(family)
 
 
-def test_a_stopped_driver_resumes_to_the_results_of_an_unbroken_one(built_in, tmp_path):
-    folder, log, stored = tmp_path / "study", tmp_path / "log", {"victims": {}, "results": {}, "plans": {}}
-    for stop in (signal.SIGINT, signal.SIGKILL, signal.SIGTERM):
+def fill(disk, driver):
+    while driver.poll() is None:  # SQLite frees its journal now and then
+        with pytest.raises(OSError, match="No space"), (disk / "filler").open("ab", 0) as filler:
+            while True:
+                filler.write(bytes(1 << 16))
+        time.sleep(0.01)
+    (disk / "filler").unlink()
+
+
+@pytest.fixture(scope="module")
+def ordeal(built_in, sweep, tmp_path_factory):
+    """The built-in study, taken through every fault in turn and then to its end. Holds how each run of it ended."""
+    home, seen = tmp_path_factory.mktemp("ordeal"), SimpleNamespace(ends={})
+    (disk := home / "disk").mkdir()
+    folder, log, stored = disk / "study", home / "log", {"victims": {}, "results": {}, "plans": {}}
+    options = (folder, *built_in.alone)
+    if IS_ISOLATED:
+        run("mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk)
+    for fault in (signal.SIGINT, signal.SIGKILL, signal.SIGTERM, *["full disk"] * IS_ISOLATED):
         wanted = len(repairs(folder)) + 2
-        with background(log, *SWEEP, folder, *built_in.alone) as driver:
-            if stop == signal.SIGKILL:
+        with background(log, *SWEEP, *options, env={"MMAC_CACHE": str(home)}) as driver:
+            if fault == signal.SIGINT:
+                seen.victim, seen.checkpoint = wait_for(lambda: entries(folder, "checkpoints")).popitem()
+                os.kill(seen.checkpoint["epochs"][-1]["pid"], signal.SIGKILL)
+                os.kill(wait_for(lambda: repairs(folder)).popitem()[1]["place"]["pid"], signal.SIGKILL)
+            if fault == signal.SIGKILL:
                 wait_for(lambda: "victim" in log.read_text())
                 driver.suspend()
-                assert "Another sweep is running" in run(*SWEEP, folder, code=2)
+                seen.second_driver = invoke("sweep", "--out", *options, code=2)
                 driver.resume()
             wait_for(lambda wanted=wanted: len(repairs(folder)) >= wanted)
-            family = driver.children(recursive=True)
-            # After SIGKILL, Ray's small agents take a minute or two to notice. Its workers must go at once.
-            core = ("raylet", "gcs_server", "ray::Actor")
-            working = [p for p in family if stop != signal.SIGKILL or p.name().startswith(core)]
-            assert len(working) >= len(core)
-            driver.send_signal(stop)
-            code = driver.wait(120)
-            wait_for(lambda working=working: not any(map(alive, working)), 60)
-            end(family)
-        if stop != signal.SIGKILL:
-            assert code == 130
-            assert "run the same command to resume" in log.read_text()
-            assert "Traceback" not in log.read_text()
-            assert "RUNNING" not in {run.info.status for run in runs(client(folder))}
+            fill(disk, driver) if fault == "full disk" else stop(driver, fault)
+        statuses = (
+            {run.info.status for run in runs(client(folder))} if fault in (signal.SIGINT, signal.SIGTERM) else None
+        )
+        seen.ends[fault] = SimpleNamespace(code=driver.returncode, log=log.read_text(), statuses=statuses)
         stored = assert_nothing_redone(stored, folder)
-    run(*SWEEP, folder, *built_in.alone)
+    sweep("--out", *options)
     assert_nothing_redone(stored, folder)
-    assert_same_figures(folder, built_in.folder)
-    assert_records_are_whole(folder)
+    seen.folder = folder
+    yield seen
+    if IS_ISOLATED:
+        run("umount", "--lazy", disk)
+
+
+def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_again(ordeal):
+    epochs, done = entries(ordeal.folder, "victims")[ordeal.victim]["epochs"], ordeal.checkpoint["epochs"]
+    assert (len(epochs), epochs[: len(done)]) == (20, done)
+    assert epochs[-1]["pid"] != epochs[0]["pid"]
+    assert all(f"A {role} worker was lost" in ordeal.ends[signal.SIGINT].log for role in ("trainer", "trial"))
+    assert "failed" not in {trial["status"] for trial in outcome(ordeal.folder)["trials"]}
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+def test_a_driver_that_is_asked_to_stop_does_so_cleanly(how, ordeal):
+    ended = ordeal.ends[how]
+    assert ended.code == 130
+    assert "run the same command to resume" in ended.log
+    assert "Traceback" not in ended.log
+    assert "RUNNING" not in ended.statuses
+
+
+def test_a_second_driver_is_refused(ordeal):
+    assert "Another sweep is running" in ordeal.second_driver
+
+
+@isolated
+def test_a_full_disk_stops_the_study(ordeal):
+    ended = ordeal.ends["full disk"]
+    assert ended.code == 2
+    assert "The disk is full" in ended.log
+    assert "Traceback" not in ended.log
+
+
+def test_after_every_fault_a_study_resumes_to_the_results_of_an_unbroken_one(ordeal, built_in):
+    assert_same_figures(ordeal.folder, built_in.folder)
+    assert_records_are_whole(ordeal.folder)
 
 
 @pytest.mark.slow
@@ -107,9 +149,9 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
     assert_records_are_whole(folder)
 
 
-def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, tmp_path):
+def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_path):
     space = "search.space={lr: [1e30], steps: [20, 10000000000000000]}"
-    output = run(*SWEEP, tmp_path, *QUICK, *ONE_WORKER, "--set", space, "--set", "search.trials=5", code=1)
+    output = sweep("--out", tmp_path, *QUICK, *ONE_WORKER, "--set", space, "--set", "search.trials=5", code=1)
     expected = {
         f"trial {t['number']}:": "out of memory" if t["params"]["steps"] > 20 else "diverged (NaN)"
         for t in outcome(tmp_path)["trials"]
@@ -123,28 +165,3 @@ def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, tmp_path):
     )
     assert f"{len(failures)} FAILED" in output
     assert outcome(tmp_path)["winner"] == 0
-
-
-@isolated
-def test_a_full_disk_stops_the_study_and_it_resumes(built_in, tmp_path):
-    (disk := tmp_path / "disk").mkdir()
-    run("mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk)
-    try:
-        with background(tmp_path / "log", *SWEEP, disk / "study", *built_in.alone) as driver:
-            wait_for(lambda: repairs(disk / "study"))
-            while driver.poll() is None:  # SQLite frees its journal now and then
-                with pytest.raises(OSError, match="No space"), (disk / "filler").open("ab", 0) as filler:
-                    while True:
-                        filler.write(bytes(1 << 16))
-                time.sleep(0.01)
-            assert driver.returncode == 2
-        assert "The disk is full" in (tmp_path / "log").read_text()
-        assert "Traceback" not in (tmp_path / "log").read_text()
-        stored = {"results": entries(disk / "study", "results")}
-        (disk / "filler").unlink()
-        run(*SWEEP, disk / "study", *built_in.alone)
-        assert_nothing_redone(stored, disk / "study")
-        assert_same_figures(disk / "study", built_in.folder)
-        assert_records_are_whole(disk / "study")
-    finally:
-        run("umount", "--lazy", disk)

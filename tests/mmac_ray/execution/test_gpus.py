@@ -1,14 +1,12 @@
 """Nodes whose GPU fails. Ray's GPUs are logical; what PyTorch says of them is set in each worker as it starts."""
 
 import json
-import os
-from contextlib import ExitStack
 
 import pytest
 
-from commands import BIN, background, free_port, isolated, run, wait_for
+from commands import isolated
 from folders import entries
-from hosts import QUIET
+from sessions import running
 
 pytestmark = isolated
 
@@ -41,27 +39,17 @@ def build():
 @pytest.fixture(scope="module")
 def sweep(tmp_path_factory):
     """`mmac sweep` on a running cluster: a head with 1 CPU, and a node with 2 whose driver is too old."""
-    home, port = tmp_path_factory.mktemp("ray"), free_port()
-    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    home = tmp_path_factory.mktemp("ray")
     (home / "sitecustomize.py").write_text(OLD_DRIVER)
-    env = {"HOME": str(home), "RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.urandom(32).hex(), **QUIET}
-    env |= {"RAY_enable_worker_prestart": "0"}
-    nodes = [
-        (("--head", "--port", port, "--include-dashboard=false", "--num-cpus", 1), {}),
-        (("--address", f"127.0.0.1:{port}", "--num-cpus", 2), {"PYTHONPATH": str(home)}),
-    ]
+    head, broken = (("--num-cpus", cpus, "--num-gpus", 1) for cpus in (1, 2))
+    with running(home, (head, {}), (broken, {"PYTHONPATH": str(home)})) as on_cluster:
 
-    def command(folder, *settings, code=0):
-        study = {"model": "small_cnn", "train": {"epochs": 1}, "attacks": {"trigger": ["badnet", "none"]}}
-        (folder / "study.yaml").write_text(json.dumps(study | {"defenses": []}))
-        options = ("study.yaml", "--out", folder, "--address", f"127.0.0.1:{port}", *(f"--set={s}" for s in settings))
-        return run(BIN / "mmac", "sweep", *options, env=env | {"MMAC_CACHE": str(folder)}, cwd=folder, code=code)
+        def command(folder, *settings, code=0):
+            study = {"model": "small_cnn", "train": {"epochs": 1}, "attacks": {"trigger": ["badnet", "none"]}}
+            (folder / "study.yaml").write_text(json.dumps(study | {"defenses": []}))
+            options = ("study.yaml", "--out", folder, *(f"--set={setting}" for setting in settings))
+            return on_cluster(*options, cwd=folder, code=code, MMAC_CACHE=folder)
 
-    with ExitStack() as stack:
-        for number, (options, more) in enumerate(nodes):
-            start = (BIN / "ray", "start", *options, "--num-gpus", 1, "--node-ip-address", "127.0.0.1", "--block")
-            stack.enter_context(background(log := home / f"{number}.log", *start, env=env | more))
-            wait_for(lambda log=log: "Ray runtime started" in log.read_text(), 90)
         yield command
 
 

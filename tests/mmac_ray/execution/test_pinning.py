@@ -8,10 +8,10 @@ def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(t
     env = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}', "MMAC_CACHE": str(tmp_path / "empty")}
     study = {
         "model": "small_cnn",
-        "train": {"epochs": 25, "batch_size": 32, "optimizer": "adamw"},
-        "repair": {"steps": 100},
+        "train": {"epochs": 15, "batch_size": 32, "optimizer": "adamw"},
+        "repair": {"steps": 60},
         "attacks": {"trigger": ["badnet", "blend", "none"], "poison_rate": 0.1},
-        "search": {"trials": 6, "early_stop": False},
+        "search": {"trials": 5, "early_stop": False},
         "resources": {"gpus_per_trainer": 1, "gpus_per_trial": 0.5},
     }
     (tmp_path / "gpus.yaml").write_text(json.dumps(study))

@@ -125,10 +125,14 @@ def test_help_and_refusal_import_nothing_heavy():
 
 
 @pytest.mark.parametrize("script", ["adaptive", "comparison", "x2x", "leaky_relu", "other_datasets"])
-def test_every_paper_scale_study_passes_a_dry_run(script, request, tmp_path):
+def test_every_paper_scale_study_passes_a_dry_run(script, request, tmp_path, monkeypatch, capsys):
     path = CHECKOUT / "sweeps" / f"{script}.py"
     data = ["--data", request.getfixturevalue("real_data")] if script == "other_datasets" else []
-    output = run(sys.executable, path, "--scale", "paper", "--dry-run", *data, cwd=tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [str(part) for part in (path, "--scale", "paper", "--dry-run", *data)])
+    with pytest.raises(SystemExit, match=r"^0$"):
+        runpy.run_path(str(path), run_name="__main__")
+    output = capsys.readouterr().out
     assert "resnet18" in output
     assert "50 epochs of adam" in output
     for studies in runpy.run_path(str(path))["STUDIES"].values():

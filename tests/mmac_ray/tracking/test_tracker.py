@@ -15,7 +15,7 @@ from mlflow import MlflowClient
 from packaging.requirements import Requirement
 from werkzeug.serving import make_server
 
-from commands import BIN, background, free_port, listening, run, wait_for
+from commands import BIN, background, free_port, invoke, listening, run, wait_for
 from folders import ONE_WORKER, QUICK, assert_records_are_whole, client, results, runs
 from hosts import environment_with_dependencies
 from mmac_ray.tracking import database
@@ -155,7 +155,7 @@ def test_records_reach_a_server_that_went_down_once_it_is_back(deliver, server, 
             server.start()
     assert "not yet delivered" in (tmp_path / "log").read_text()
     assert results(folder).run_id.isna().any()
-    assert "ran 0 repairs" in run(*sweep)
+    assert "ran 0 repairs" in invoke(*sweep[1:])
     assert_records_are_whole(folder, store)
     assert list((server.folder / "served").rglob("MLmodel"))
     assert not (folder / "mlflow.db").exists()
