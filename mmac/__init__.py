@@ -73,6 +73,10 @@ class _Package(ModuleType):
         if not (name in _LAZY and isinstance(value, ModuleType)):
             super().__setattr__(name, value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A script's class takes the modules that it uses to its workers, and Ray pickles only plain ones by name."""
+        return import_module, (self.__name__,)
+
 
 sys.modules[__name__].__class__ = _Package
 keep_importable(MOVES)

@@ -128,7 +128,8 @@ import mmac.baselines.nad
 from mmac.specs import *
 assert callable(mmac.repair) and mmac.baselines.nad.NAD and DatasetSpec and VictimSpec
 assert pickle.loads(b"cmmac.config\\nRepairConfig\\n.") is mmac.RepairConfig
-import mmac.maxima, mmac.method.maxima
+import mmac.maxima, mmac.method.maxima, ray.cloudpickle
+assert all(pickle.loads(ray.cloudpickle.dumps(module)) is module for module in (mmac, mmac.maxima, mmac_ray))
 mmac.maxima.BLOCK = 7
 assert mmac.method.maxima.BLOCK == 7
 import mmac.no_such_module

@@ -61,6 +61,9 @@ class _Alias(ModuleType):
         else:
             setattr(*_home(self.__name__, name), value)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, (self.__name__,)
+
 
 class _Finder(MetaPathFinder, Loader):
     """The last finder, so it is asked only for what no file provides."""

@@ -111,9 +111,9 @@ class Attacker(Config):
     min_acc: float = Field(70, ge=0, le=100, description="an attack that leaves less ACC would be noticed")
 
     @staticmethod
-    def strength(*asrs: float) -> float:
-        """What the attacker maximises: the ASR under the strongest method. Those under weaker ones break ties."""
-        return sum(asr / 1000**rank for rank, asr in enumerate(asrs))
+    def strength(mmdf_asr: float, mmac_asr: float = 0) -> float:
+        """What the attacker maximises: the ASR under the stronger method. That under the weaker one breaks ties."""
+        return mmdf_asr + mmac_asr / 1000
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
