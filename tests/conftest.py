@@ -32,6 +32,11 @@ with pytest.MonkeyPatch.context() as patch:  # Ray reads it once, on import
     import ray  # noqa: F401
 
 
+def pytest_collection_modifyitems(items):
+    """The files that start Ray are the longest. They go first, so that two processes end together."""
+    items.sort(key=lambda item: ("mmac" in item.nodeid.split("/"), item.path.name != "test_launcher.py"))
+
+
 @pytest.fixture(scope="session")
 def common(tmp_path_factory):
     """A folder that all the processes of this test run share."""

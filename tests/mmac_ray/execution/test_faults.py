@@ -51,27 +51,23 @@ def fill(disk, driver):
     (disk / "filler").unlink()
 
 
-@pytest.fixture(scope="module")
-def ordeal(built_in, sweep, tmp_path_factory):
-    """The built-in study, taken through every fault in turn and then to its end. Holds how each run of it ended."""
-    home, seen = tmp_path_factory.mktemp("ordeal"), SimpleNamespace(ends={})
+def take_through(faults, built_in, sweep, home):
+    """The built-in study, taken through each fault in turn and then to its end. Yields how each run of it ended."""
     (disk := home / "disk").mkdir()
-    folder, log, stored = disk / "study", home / "log", {"victims": {}, "results": {}, "plans": {}}
-    options = (folder, *built_in.alone)
+    seen, folder, log = SimpleNamespace(ends={}), disk / "study", home / "log"
+    options, stored = (folder, *built_in.alone), {"victims": {}, "results": {}, "plans": {}}
     if IS_ISOLATED:
         run("mount", "-t", "tmpfs", "-o", "size=40m", "tmpfs", disk)
-    for fault in (signal.SIGINT, signal.SIGKILL, signal.SIGTERM, *["full disk"] * IS_ISOLATED):
+    for fault in faults:
         wanted = len(repairs(folder)) + 2
         with background(log, *SWEEP, *options, env={"MMAC_CACHE": str(home)}) as driver:
             if fault == signal.SIGINT:
                 seen.victim, seen.checkpoint = wait_for(lambda: entries(folder, "checkpoints")).popitem()
-                os.kill(seen.checkpoint["epochs"][-1]["pid"], signal.SIGKILL)
-                os.kill(wait_for(lambda: repairs(folder)).popitem()[1]["place"]["pid"], signal.SIGKILL)
-            if fault == signal.SIGKILL:
-                wait_for(lambda: "victim" in log.read_text())
                 driver.suspend()
                 seen.second_driver = invoke("sweep", "--out", *options, code=2)
+                os.kill(seen.checkpoint["epochs"][-1]["pid"], signal.SIGKILL)
                 driver.resume()
+                os.kill(wait_for(lambda: repairs(folder)).popitem()[1]["place"]["pid"], signal.SIGKILL)
             wait_for(lambda wanted=wanted: len(repairs(folder)) >= wanted)
             fill(disk, driver) if fault == "full disk" else stop(driver, fault)
         statuses = (
@@ -87,6 +83,18 @@ def ordeal(built_in, sweep, tmp_path_factory):
         run("umount", "--lazy", disk)
 
 
+@pytest.fixture(scope="module")
+def ordeal(built_in, sweep, tmp_path_factory):
+    """Both kinds of worker are killed, and then the driver is interrupted."""
+    yield from take_through([signal.SIGINT], built_in, sweep, tmp_path_factory.mktemp("ordeal"))
+
+
+@pytest.fixture(scope="module")
+def long_ordeal(built_in, sweep, tmp_path_factory):
+    faults = (signal.SIGKILL, signal.SIGTERM, *["full disk"] * IS_ISOLATED)
+    yield from take_through(faults, built_in, sweep, tmp_path_factory.mktemp("ordeal"))
+
+
 def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_again(ordeal):
     epochs, done = entries(ordeal.folder, "victims")[ordeal.victim]["epochs"], ordeal.checkpoint["epochs"]
     assert (len(epochs), epochs[: len(done)]) == (20, done)
@@ -95,9 +103,11 @@ def test_a_killed_trainer_goes_on_from_its_last_epoch_and_a_killed_trial_runs_ag
     assert "failed" not in {trial["status"] for trial in outcome(ordeal.folder)["trials"]}
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_a_driver_that_is_asked_to_stop_does_so_cleanly(how, ordeal):
-    ended = ordeal.ends[how]
+@pytest.mark.parametrize(
+    ("how", "study"), [(signal.SIGINT, "ordeal"), pytest.param(signal.SIGTERM, "long_ordeal", marks=pytest.mark.slow)]
+)
+def test_a_driver_that_is_asked_to_stop_does_so_cleanly(how, study, request):
+    ended = request.getfixturevalue(study).ends[how]
     assert ended.code == 130
     assert "run the same command to resume" in ended.log
     assert "Traceback" not in ended.log
@@ -109,16 +119,19 @@ def test_a_second_driver_is_refused(ordeal):
 
 
 @isolated
-def test_a_full_disk_stops_the_study(ordeal):
-    ended = ordeal.ends["full disk"]
+@pytest.mark.slow
+def test_a_full_disk_stops_the_study(long_ordeal):
+    ended = long_ordeal.ends["full disk"]
     assert ended.code == 2
     assert "The disk is full" in ended.log
     assert "Traceback" not in ended.log
 
 
-def test_after_every_fault_a_study_resumes_to_the_results_of_an_unbroken_one(ordeal, built_in):
-    assert_same_figures(ordeal.folder, built_in.folder)
-    assert_records_are_whole(ordeal.folder)
+@pytest.mark.parametrize("study", ["ordeal", pytest.param("long_ordeal", marks=pytest.mark.slow)])
+def test_after_every_fault_a_study_resumes_to_the_results_of_an_unbroken_one(study, built_in, request):
+    folder = request.getfixturevalue(study).folder
+    assert_same_figures(folder, built_in.folder)
+    assert_records_are_whole(folder)
 
 
 @pytest.mark.slow

@@ -87,6 +87,7 @@ def test_the_clusters_ports_demand_its_token(cluster):
 
 
 @isolated
+@pytest.mark.slow
 def test_ray_job_submit(cluster):
     shutil.copy(CHECKOUT / "sweeps" / "leaky_relu.py", cluster.head.home / "leaky.py")
     job = "ray job submit -- python ~/leaky.py --scale demo --set defenses=mmdf --set search.trials=1 --out ~/job"

@@ -1,9 +1,12 @@
 import json
 
+import pytest
+
 from commands import BIN, run
 from folders import entries
 
 
+@pytest.mark.slow
 def test_workers_are_pinned_to_logical_gpus_and_trials_get_them_after_training(tmp_path):
     env = {"RAY_OVERRIDE_RESOURCES": '{"CPU": 8, "GPU": 2}', "MMAC_CACHE": str(tmp_path / "empty")}
     study = {
