@@ -90,7 +90,9 @@ class Cut:
     never seen another study's report split. No clean set takes more than half of a class.
     """
 
-    def __init__(self, labels: np.ndarray, largest_clean: int, search_share: float) -> None:
+    def __init__(
+        self, labels: np.ndarray, largest_clean: int, search_share: float, report_per_class: int | None = None
+    ) -> None:
         # A fixed shuffle, since test sets are often stored in tracks of near-identical frames.
         order = np.random.default_rng(0).permutation(len(labels))
         self._pools: list[np.ndarray] = []
@@ -99,7 +101,7 @@ class Cut:
             index = order[labels[order] == label]
             clean, searched = min(largest_clean, len(index) // 2), max(int(search_share * len(index)), 1)
             self._pools.append(index[:clean])
-            report.append(index[clean:-searched])
+            report.append(index[clean:-searched][-(report_per_class or len(index)) :])
             search.append(index[-searched:])
         self.search, self.report = np.concatenate(search), np.concatenate(report)
 

@@ -34,7 +34,7 @@ class VictimSpec(Config):
     @property
     def files(self) -> list[Path]:
         """The user's files that this victim is made from."""
-        named = [self.attack.weights, self.attack.pattern, self.attack.mask]
+        named = [self.attack.weights, self.attack.pattern, self.attack.mask, self.model.weights]
         if ".py:" in self.model.name:
             named.append(Path(self.model.name.rpartition(":")[0]))
         return [path for path in named if path is not None]

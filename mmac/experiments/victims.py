@@ -16,7 +16,7 @@ from mmac.experiments.spec import VictimSpec
 from mmac.graph.network import Network
 from mmac.graph.wrappers import logits_of
 from mmac.method.config import RepairConfig
-from mmac.models.build import architecture, normalised
+from mmac.models.start import starting_model
 from mmac.models.weights import load_state, read_checkpoint, state_of
 from mmac.training.augmentation import augment
 from mmac.training.loop import Training
@@ -37,14 +37,21 @@ def dumps(state: dict[str, Tensor]) -> bytes:
 class Victim(nn.Module):
     """A classifier and the attack on it. Its `state_dict` holds the weights and the whole trigger."""
 
-    def __init__(self, spec: VictimSpec, data: Dataset, device: torch.device, saved: bytes | None = None) -> None:
+    def __init__(
+        self,
+        spec: VictimSpec,
+        data: Dataset,
+        device: torch.device,
+        saved: bytes | None = None,
+        fetched: bytes | None = None,
+    ) -> None:
+        """`saved` is a trained victim's state, and `fetched` a pretrained model that is already downloaded."""
         super().__init__()
         self.spec, self.data, self.device = spec, data, device
         with seeded("init", spec.seed):
-            bare = architecture(spec.model, data.shape[0], data.classes)
+            bare, self.model = starting_model(spec.model, data.shape[0], data.classes, fetched)
         if spec.attack.weights and saved is None:
             load_state(bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights)
-        self.model = normalised(bare, spec.model, data.shape[0])
         kind = ATTACKS.find(spec.attack.trigger)
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
         if saved is not None:

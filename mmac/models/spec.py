@@ -1,10 +1,11 @@
-"""Which architecture."""
+"""Which architecture, and what its training starts from."""
 
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, model_validator
 
-from mmac.core.schema import Config
+from mmac.core.schema import Added, Config
 from mmac.models import check_model_name
 
 
@@ -15,3 +16,14 @@ class ModelSpec(Config):
     activation: Literal["relu", "leaky_relu"] = "relu"
     mean: tuple[float, ...] | None = None
     std: tuple[Annotated[float, Field(gt=0)], ...] | None = None
+    weights: Annotated[Path | None, Added(None)] = Field(None, description="a checkpoint that training starts from")
+    pretrained: Annotated[bool, Added(False)] = Field(False, description="start from the library's own weights")
+    size: Annotated[int | None, Added(None)] = Field(None, ge=8, le=1024, description="resize inside the model")
+
+    @model_validator(mode="after")
+    def _one_start(self) -> Self:
+        if self.pretrained and (self.weights or not self.name.startswith(("torchvision:", "timm:", "hf:"))):
+            raise ValueError("pretrained needs torchvision:NAME, timm:NAME or hf:NAME, and no weights beside it.")
+        if self.name.startswith("hf:") and not self.pretrained:
+            raise ValueError("hf:NAME is a study's model to fine-tune. Give it there, with pretrained: true.")
+        return self

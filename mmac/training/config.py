@@ -12,9 +12,9 @@ class TrainConfig(Config):
 
     epochs: int = Field(3, ge=1)
     batch_size: int = Field(128, ge=2)
-    optimizer: Literal["muon", "adamw", "adam", "sgd"] = "muon"
+    optimizer: Literal["muon", "adamw", "adam", "sgd", "nesterov"] = "muon"
     lr: float = Field(0.018, gt=0)
-    schedule: Literal["one_cycle", "constant"] = "one_cycle"
+    schedule: Literal["one_cycle", "constant", "cosine", "tenths"] = "one_cycle"
     weight_decay: float = Field(0.1, ge=0)
     augment: Literal["none", "flip", "crop_flip"] = "none"
     precision: Literal["auto", "float32", "bfloat16"] = "auto"

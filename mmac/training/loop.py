@@ -1,5 +1,6 @@
 """The one training loop, on tensors that live on the device."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -15,6 +16,13 @@ from mmac.training.config import TrainConfig
 Loss = Callable[[Tensor, Tensor, torch.Generator], Tensor]
 
 WARMUP = 0.15  # share of a one-cycle run in which the rate rises
+# The rate's share of `lr`, by the share of the run that is done.
+SHAPES: dict[str, Callable[[float], float]] = {
+    "one_cycle": lambda done: min(done / WARMUP, (1 - done) / (1 - WARMUP)),
+    "constant": lambda done: 1,
+    "cosine": lambda done: (1 + math.cos(math.pi * done)) / 2,
+    "tenths": lambda done: 0.1 ** int(5 * done),
+}
 
 
 class Training:
@@ -43,8 +51,9 @@ class Training:
         rest = [p for p in self.parameters if p not in self.kernels]
         options: dict[str, Any] = {"lr": config.lr, "weight_decay": config.weight_decay}
         self.optimizers: list[torch.optim.Optimizer] = []
-        if rest and config.optimizer == "sgd":
-            self.optimizers.append(torch.optim.SGD(rest, momentum=0.9, fused=True, **options))
+        if rest and config.optimizer in ("sgd", "nesterov"):
+            nesterov = config.optimizer == "nesterov"
+            self.optimizers.append(torch.optim.SGD(rest, momentum=0.9, nesterov=nesterov, fused=True, **options))
         elif rest:
             kind = torch.optim.Adam if config.optimizer == "adam" else torch.optim.AdamW
             self.optimizers.append(kind(rest, fused=True, **options))
@@ -80,8 +89,7 @@ class Training:
 
     def _rate(self, step: int) -> float:
         done = (step + 0.5) / (self.steps * self.config.epochs)
-        shape = min(done / WARMUP, (1 - done) / (1 - WARMUP)) if self.config.schedule == "one_cycle" else 1
-        return self.config.lr * shape
+        return self.config.lr * SHAPES[self.config.schedule](done)
 
     def _update(self, rate: float) -> None:
         for kernel, flat in self.kernels.items():

@@ -51,7 +51,7 @@ class Worker:
     def victim(self, spec: VictimSpec, saved: bytes | None = None) -> Victim:
         """Build a victim on this worker's device."""
         local = self.materials.localised(spec, Path(self.scratch.name))
-        return Victim(local, self.materials.data, self.device, saved)
+        return Victim(local, self.materials.data, self.device, saved, self.materials.pretrained.get(spec.model.name))
 
     def stamp(self, started: float) -> dict[str, Any]:
         """Where and when a job ran."""

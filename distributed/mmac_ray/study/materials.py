@@ -33,8 +33,11 @@ class Materials:
     files: dict[str, bytes]
     attacks: dict[str, type] = field(default_factory=dict)  # the researcher's own
     defenses: dict[str, type] = field(default_factory=dict)
-    sources: dict[str, str] = field(default_factory=dict)  # their hashes, by "attack NAME" and "defense NAME"
+    sources: dict[str, str] = field(
+        default_factory=dict
+    )  # their hashes, by "attack NAME", "defense NAME" and "model NAME"
     modules: list[str] = field(default_factory=list)  # the researcher's that they need
+    pretrained: dict[str, bytes] = field(default_factory=dict)  # by the model's name
 
     def register(self) -> None:
         """Make the researcher's classes known in this process."""
@@ -42,7 +45,7 @@ class Materials:
         DEFENSES.own.update(self.defenses)
 
     def source(self, what: str) -> list[str]:
-        """What a researcher's class adds to a cache key; nothing for a built-in one."""
+        """What a researcher's class or a download adds to a cache key; nothing for what is built in."""
         return [self.sources[what]] if what in self.sources else []
 
     @property
@@ -69,6 +72,7 @@ class Materials:
         parts = [VICTIM_REVISION, self.data.digest, described, spec.parent and self.victim_id(spec.parent)]
         parts += [hashlib.sha256(self.files[str(path)]).hexdigest() for path in spec.files]
         parts += self.source(f"attack {spec.attack.trigger}")
+        parts += self.source(f"model {spec.model.name}") if spec.model.pretrained else []
         if spec.attack.adaptive_beta is not None:
             parts += [RESULT_REVISION, self.study.repair, self.study.splits.clean_per_class]
         return content_id(*parts)
@@ -88,6 +92,7 @@ class Materials:
         paths = {name: here(value) for name, value in spec.attack if isinstance(value, Path)}
         file, _, function = spec.model.name.rpartition(":")
         model = spec.model.but(name=f"{here(Path(file))}:{function}") if file.endswith(".py") else spec.model
+        model = model.but(weights=here(model.weights)) if model.weights else model
         return spec.but(model=model, attack=spec.attack.but(**paths))
 
 
@@ -101,11 +106,16 @@ def gather(study: Study) -> Materials:
     lineup = contenders(study)
     data = load_dataset(study.dataset)
     for attack in study.attacks:
-        if max(attack.target or 0, attack.source or 0) >= data.classes:
+        if (
+            max(attack.target or 0, attack.source or 0, *attack.sources or (), *attack.cover_classes or ())
+            >= data.classes
+        ):
             raise MMACError(f"{attack.label} names a class that the data lacks. Use 0 to {data.classes - 1}.")
     largest = max([study.splits.clean_per_class, *(each.options.get("clean_per_class", 0) for each in lineup)])
-    materials = Materials(study, data, Cut(data.test.labels, largest, study.splits.search_share), lineup, files)
+    cut = Cut(data.test.labels, largest, study.splits.search_share, study.splits.report_per_class)
+    materials = Materials(study, data, cut, lineup, files)
     _take_own_classes(materials)
+    _fetch_pretrained(materials)
     _try_foreign_victims(materials)
     return materials
 
@@ -121,16 +131,28 @@ def _take_own_classes(materials: Materials) -> None:
             materials.modules += [module.__name__ for module in source.modules]
 
 
+def _fetch_pretrained(materials: Materials) -> None:
+    for name, spec in {spec.name: spec for spec in materials.study.model if spec.pretrained}.items():
+        from mmac.models.pretrained import fetch
+
+        materials.pretrained[name] = fetch(spec)
+        materials.sources[f"model {name}"] = hashlib.sha256(materials.pretrained[name]).hexdigest()[:16]
+
+
 def _try_foreign_victims(materials: Materials) -> None:
     """Build once whatever comes from the user, so that a wrong name or file is met now and not in a worker."""
 
     def foreign(spec: VictimSpec) -> bool:
-        return bool(spec.files) or spec.attack.trigger in materials.attacks
+        return (
+            bool(spec.files)
+            or spec.attack.trigger in materials.attacks
+            or bool(spec.attack.position or spec.attack.sources)
+        )
 
     specs = {
         content_id(spec.model, foreign(spec) and spec.attack): spec
         for spec in materials.study.victims()
-        if foreign(spec) or ":" in spec.model.name or spec.model.mean or spec.model.std
+        if foreign(spec) or ":" in spec.model.name or spec.model.mean or spec.model.std or spec.model.size
     }
     for spec in specs.values():
         import torch
@@ -138,6 +160,7 @@ def _try_foreign_victims(materials: Materials) -> None:
         from mmac.experiments.victims import Victim
 
         with tempfile.TemporaryDirectory() as scratch:
-            victim = Victim(materials.localised(spec, Path(scratch)), materials.data, torch.device("cpu"))
+            local, fetched = materials.localised(spec, Path(scratch)), materials.pretrained.get(spec.model.name)
+            victim = Victim(local, materials.data, torch.device("cpu"), fetched=fetched)
         victim.network()
         victim.attack.check()
