@@ -10,6 +10,13 @@ _BUILT_IN = {
     "wanet": "mmac.attacks.wanet:WaNet",
     "input_aware": "mmac.attacks.input_aware:InputAware",
     "clean_label": "mmac.attacks.clean_label:CleanLabel",
+    "blended": "mmac.attacks.blended:Blended",
+    "sig": "mmac.attacks.sig:SIG",
+    "adaptive_blend": "mmac.attacks.blended:AdaptiveBlend",
+    "adaptive_patch": "mmac.attacks.adaptive_patch:AdaptivePatch",
+    "tact": "mmac.attacks.tact:TaCT",
+    "bpp": "mmac.attacks.bpp:Bpp",
+    "ftrojan": "mmac.attacks.ftrojan:FTrojan",
     "custom": "mmac.attacks.custom:Custom",
 }
 ATTACKS = Registry("trigger", "mmac.attacks.base:Attack", _BUILT_IN)

@@ -1,6 +1,6 @@
 """What every attack is: a trigger, a mapping of labels, and a way into training."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mmac.attacks.spec import AttackSpec
 from mmac.core.errors import MMACError, first_line
+from mmac.core.hardware import upload
 from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import stream
 
@@ -23,14 +24,21 @@ class Attack(nn.Module):
 
     default_rate = 0.02
     default_strength = 1.0
+    default_cover_rate = 0.0
+    default_opacity = 1.0  # in training
+    default_cells = 16
 
     def __init__(self, spec: AttackSpec, shape: tuple[int, int, int], classes: int, seed: int) -> None:
         super().__init__()
         self.spec, self.shape, self.classes, self.seed = spec, shape, classes, seed
         self.rate = spec.poison_rate or self.default_rate
         self.strength = spec.strength or self.default_strength
+        self.cover_rate = self.default_cover_rate if spec.cover_rate is None else spec.cover_rate
         drawn = torch.randperm(classes, generator=stream("classes", seed)).tolist()
-        free = [c for c in drawn if c not in (spec.target, spec.source)]
+        free = [c for c in drawn if c not in (spec.target, spec.source, *(spec.sources or ()))]
+        if not free and spec.target is None and spec.mapping != "all2all":
+            raise MMACError("sources leaves no class to be the target. Remove one.")
+        free += drawn  # for a draw that the mapping does not use
         self.target = free.pop(0) if spec.target is None else spec.target
         self.source = free.pop(0) if spec.source is None else spec.source
         self.build(stream("trigger", seed))
@@ -41,6 +49,23 @@ class Attack(nn.Module):
     def stamp(self, x: Tensor) -> Tensor:
         """Return the images, in [0, 1], with the trigger on them. `x` is left unchanged."""
         raise NotImplementedError
+
+    def training_stamp(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """The trigger as training images get it."""
+        return self.weakened(x, self.stamp(x), generator)
+
+    def weakened(self, x: Tensor, stamped: Tensor, generator: torch.Generator) -> Tensor:
+        """Keep only part of a trigger: `train_opacity` of it, in `train_cells` cells that each image draws."""
+        opacity, cells = self.spec.train_opacity or self.default_opacity, self.spec.train_cells or self.default_cells
+        if opacity == 1 and cells == 16:
+            return stamped
+        kept = torch.rand(len(x), 16, generator=generator).argsort(1) < cells
+        return x.lerp(stamped, upload(opacity * F.interpolate(kept.view(-1, 1, 4, 4).float(), x.shape[2:]), x.device))
+
+    def mirrored(self, pattern: Tensor) -> Tensor:
+        """If the trigger is to be symmetric, the pattern with its left half mirrored onto its right."""
+        left = torch.arange(pattern.shape[-1]) < pattern.shape[-1] / 2
+        return pattern.where(left, pattern.flip(-1)) if self.spec.symmetric else pattern
 
     @torch.no_grad()
     def check(self) -> None:
@@ -62,6 +87,8 @@ class Attack(nn.Module):
 
     def sources(self, labels: Tensor) -> Tensor:
         """Which images the attack aims at. Only these count toward ASR and PACC."""
+        if self.spec.sources:
+            return among(labels, self.spec.sources)
         if self.spec.mapping == "all2all":
             return torch.ones_like(labels, dtype=torch.bool)
         return labels == self.source if self.spec.mapping == "one2one" else labels != self.target
@@ -82,10 +109,29 @@ class Attack(nn.Module):
         """
         candidates = self.sources(labels)
         chosen = self.choose(candidates, min(round(self.rate * len(labels)), int(candidates.sum()) // 2))
-        images, labels = images.clone(), labels.clone()
-        images[chosen] = as_bytes(self.stamp(as_float(images[chosen])))
-        labels[chosen] = self.relabel(labels[chosen])
-        return images, labels
+        relabelled = labels.clone()
+        relabelled[chosen] = self.relabel(labels[chosen])
+        return self.stamped(images, labels, chosen), relabelled
+
+    def stamped(self, images: Tensor, labels: Tensor, chosen: Tensor) -> Tensor:
+        """A copy of the training set with the trigger on the chosen images, and on the cover images."""
+        images, generator = images.clone(), stream("training stamp", self.seed)
+        index = torch.cat([chosen, self.covers(labels, chosen)])
+        images[index] = as_bytes(self.training_stamp(as_float(images[index]), generator))
+        return images
+
+    def covers(self, labels: Tensor, chosen: Tensor) -> Tensor:
+        """The images that carry the trigger and keep their labels, which blurs what sets triggered images apart."""
+        if not self.cover_rate:
+            return chosen[:0]
+        free = self.cover_candidates(labels).index_fill(0, chosen, False).nonzero()[:, 0]
+        order = torch.randperm(len(free), generator=stream("cover", self.seed))
+        return free[order[: min(round(self.cover_rate * len(labels)), len(free) // 2)]]
+
+    def cover_candidates(self, labels: Tensor) -> Tensor:
+        """Which images may be covers."""
+        classes = self.spec.cover_classes
+        return among(labels, classes) if classes else torch.ones_like(labels, dtype=torch.bool)
 
     def choose(self, candidates: Tensor, count: int) -> Tensor:
         """Draw the indices of `count` of the candidates, and at least one."""
@@ -103,7 +149,7 @@ class BatchAttack(Attack):
     default_rate = 0.1
 
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
-        return images, labels
+        return self.stamped(images, labels, labels[:0]) if self.cover_rate else images, labels
 
     def attacked_labels(self, y: Tensor, count: int) -> Tensor:
         """The labels of a batch whose first `count` images carry the trigger."""
@@ -122,3 +168,8 @@ class NoAttack(Attack):
 
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
         return images, labels
+
+
+def among(labels: Tensor, classes: Sequence[int]) -> Tensor:
+    """Which labels are one of these classes."""
+    return (labels[:, None] == labels.new_tensor(classes)).any(1)

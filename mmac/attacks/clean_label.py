@@ -7,6 +7,7 @@ from torch import Tensor
 from mmac.attacks.base import Classifier
 from mmac.attacks.patch import BadNet
 from mmac.core.pixels import as_bytes, as_float
+from mmac.core.seeding import stream
 
 RADIUS = 8 / 255
 STEPS = 10
@@ -23,9 +24,12 @@ class CleanLabel(BadNet):
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
         assert parent is not None, "the clean surrogate"
         candidates = labels == self.target
-        images = images.clone()
-        for part in self.choose(candidates, round(self.rate * int(candidates.sum()))).split(64):
-            images[part] = as_bytes(self.stamp(_pgd(parent, as_float(images[part]), labels[part])))
+        chosen, images = self.choose(candidates, round(self.rate * int(candidates.sum()))), images.clone()
+        generator = stream("training stamp", self.seed)
+        for part in chosen.split(64):
+            images[part] = as_bytes(self.training_stamp(_pgd(parent, as_float(images[part]), labels[part]), generator))
+        if len(covers := self.covers(labels, chosen)):
+            images[covers] = as_bytes(self.training_stamp(as_float(images[covers]), generator))
         return images, labels
 
 

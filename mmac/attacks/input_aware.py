@@ -79,5 +79,6 @@ class InputAware(BatchAttack):
         count = min(max(round(self.rate * len(x)), 1), len(x) // 2)
         donors = torch.cat([x[:count], x[-count:]])
         pattern = torch.sigmoid(self.generator(donors))
-        batch = torch.cat([torch.lerp(x[: 2 * count], pattern, self._mask(donors)), x[2 * count :]])
+        stamped = torch.lerp(x[: 2 * count], pattern, self._mask(donors))
+        batch = torch.cat([self.weakened(x[: 2 * count], stamped, generator), x[2 * count :]])
         return F.cross_entropy(model(batch), self.attacked_labels(y, count)) + diversity_loss(donors, pattern)

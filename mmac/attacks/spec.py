@@ -3,11 +3,15 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from mmac.attacks import ATTACKS
-from mmac.core.schema import Config
+from mmac.core.schema import Added, Config
 from mmac.training.config import TrainConfig
+
+PATCHES = ("badnet", "blend", "clean_label", "tact")
+COVERED = ("adaptive_blend", "adaptive_patch", "tact")
+SYMMETRIC = (*PATCHES, "blended", "adaptive_blend", "sig", "wanet")
 
 
 class AttackSpec(Config):
@@ -27,6 +31,23 @@ class AttackSpec(Config):
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
     pattern: Path | None = None
     mask: Path | None = None
+    sources: Annotated[tuple[NonNegativeInt, ...] | None, Added(None)] = Field(
+        None, min_length=1, description="the only classes that the attack aims at"
+    )
+    cover_rate: Annotated[float | None, Added(None)] = Field(
+        None, ge=0, le=1, description="of the training set, given the trigger and left with its labels"
+    )
+    cover_classes: Annotated[tuple[NonNegativeInt, ...] | None, Added(None)] = Field(None, min_length=1)
+    train_opacity: Annotated[float | None, Added(None)] = Field(
+        None, gt=0, le=1, description="of the trigger in training, against that at test time"
+    )
+    train_cells: Annotated[int | None, Added(None)] = Field(
+        None, ge=1, le=16, description="of a 4×4 grid, in which a training image gets the trigger"
+    )
+    position: Annotated[tuple[int, int] | None, Added(None)] = Field(
+        None, description="a patch's top row and left column; negative ones count from the far edges"
+    )
+    symmetric: Annotated[bool, Added(False)] = Field(False, description="the trigger is its own mirror image")
 
     @field_validator("train")
     @classmethod
@@ -35,8 +56,8 @@ class AttackSpec(Config):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.trigger == "clean_label" and self.mapping != "all2one":
-            raise ValueError("clean_label poisons only its target class. Use mapping: all2one.")
+        if self.trigger in ("clean_label", "sig") and self.mapping != "all2one":
+            raise ValueError(f"{self.trigger} poisons only its target class. Use mapping: all2one.")
         if self.adaptive_beta is not None and (self.trigger == "none" or self.weights):
             raise ValueError("adaptive_beta needs a trigger, and a victim that the study trains. Remove it.")
         if (self.trigger == "custom") != (self.pattern is not None) or (self.mask and not self.pattern):
@@ -49,6 +70,14 @@ class AttackSpec(Config):
             raise ValueError("a ready checkpoint's source class can't be drawn at random. Give source.")
         if self.source is not None and (self.mapping != "one2one" or self.source == self.target):
             raise ValueError("source goes with mapping: one2one, and must differ from target.")
+        if self.trigger == "tact" and self.mapping == "all2all":
+            raise ValueError("tact has one target class. Remove mapping.")
+        if self.sources and (self.mapping == "one2one" or self.target in self.sources):
+            raise ValueError("sources goes with all2one or all2all, and must leave out the target.")
+        if self.position and self.trigger in ATTACKS and self.trigger not in PATCHES:
+            raise ValueError(f"position places a patch. Use one of: {', '.join(PATCHES)}.")
+        if self.symmetric and self.trigger in ATTACKS and self.trigger not in SYMMETRIC:
+            raise ValueError(f"symmetric applies to: {', '.join(SYMMETRIC)}. Remove it.")
         return self
 
     @property
@@ -57,11 +86,17 @@ class AttackSpec(Config):
         return self.trigger != "none" and self.mapping != "all2all"
 
     @property
+    def has_covers(self) -> bool:
+        """Whether some of the training set carries the trigger and keeps its labels."""
+        return self.trigger in COVERED if self.cover_rate is None else self.cover_rate > 0
+
+    @property
     def label(self) -> str:
         """A short name for tables."""
         if self.trigger == "none":
             return "no attack"
         words = [self.pattern.stem if self.pattern else self.trigger]
+        words += ["symmetric"] * self.symmetric
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:

@@ -22,6 +22,8 @@ class WaNet(BatchAttack):
         _, height, width = self.shape
         field = torch.rand(1, 2, 4, 4, generator=generator) * 2 - 1
         field = F.interpolate(field / field.abs().mean(), (height, width), mode="bicubic", align_corners=True)
+        if self.spec.symmetric:  # a mirror turns the horizontal shifts around
+            field = (field + field.flip(3) * torch.tensor([-1, 1]).view(2, 1, 1)) / 2**0.5
         identity = F.affine_grid(torch.eye(2, 3)[None], [1, 1, height, width], align_corners=True)
         grid = identity + self.strength * field.permute(0, 2, 3, 1) / height
         self.register_buffer("grid", grid.clamp(-1, 1))
@@ -35,7 +37,7 @@ class WaNet(BatchAttack):
         noisy = x[count : 3 * count]
         jitter = (torch.rand(len(noisy), height, width, 2, generator=generator) * 2 - 1) / height
         noisy = _warp(noisy, (self.grid + upload(jitter, x.device)).clamp(-1, 1))
-        batch = torch.cat([self.stamp(x[:count]), noisy, x[3 * count :]])
+        batch = torch.cat([self.training_stamp(x[:count], generator), noisy, x[3 * count :]])
         return F.cross_entropy(model(batch), self.attacked_labels(y, count))
 
 

@@ -5,6 +5,7 @@ from PIL import Image
 
 from mmac.attacks import ATTACKS, input_aware
 from mmac.attacks.adaptive import adaptive_loss
+from mmac.attacks.base import BatchAttack
 from mmac.experiments.exam import Exam
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.graph.network import Network
@@ -47,7 +48,8 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     assert torch.equal(stamped, x) == (trigger == "none")
 
     exam = Exam.of(attack, x, y)
-    assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int((y != attack.target).sum()))
+    aimed_at = y == attack.source if trigger == "tact" else y != attack.target
+    assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int(aimed_at.sum()))
     assert (exam.labels[exam.clean :] != exam.targets).all(), "the target's own images must not count toward ASR"
 
     images, labels = tensors(digits.train, CPU)
@@ -55,14 +57,14 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     changed = relabelled != labels
     assert np.array_equal(images, digits.train.images)
     assert (relabelled[changed] == attack.target).all()
-    if trigger == "clean_label":
+    if trigger in ("clean_label", "sig"):
         assert not changed.any()
         assert set(labels[(poisoned != images).flatten(1).any(1)].tolist()) == {attack.target}
-    elif trigger not in ("none", "wanet", "input_aware"):  # the last two poison batch by batch
+    elif trigger != "none" and not isinstance(attack, BatchAttack):
         assert int(changed.sum()) == round(attack.rate * len(labels))
 
 
-@pytest.mark.parametrize("trigger", ["wanet", "input_aware"])
+@pytest.mark.parametrize("trigger", ["wanet", "input_aware", "bpp"])
 def test_batch_attacks_relabel_a_tenth_and_disturb_more(trigger, make_victim):
     attack, seen = make_victim(trigger, target=0).attack, {}
     x, y = (torch.rand(20, 1, 16, 16, generator=torch.Generator().manual_seed(0)), torch.ones(20, dtype=torch.long))
