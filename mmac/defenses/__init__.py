@@ -10,6 +10,17 @@ _BUILT_IN = {
     "nad": "mmac.defenses.nad:NAD",
     "fine_pruning": "mmac.defenses.fine_pruning:FinePruning",
     "ibau": "mmac.defenses.ibau:IBAU",
+    "fine_tuning": "mmac.defenses.fine_tuning:FineTuning",
+    "ft_sam": "mmac.defenses.fine_tuning:FTSAM",
+    "anp": "mmac.defenses.anp:ANP",
+    "rnp": "mmac.defenses.rnp:RNP",
+    "unit": "mmac.defenses.unit:UNIT",
+    "strip": "mmac.defenses.strip:STRIP",
+    "scale_up": "mmac.defenses.scale_up:ScaleUp",
+    "ibd_psc": "mmac.defenses.ibd_psc:IBDPSC",
+    "ted": "mmac.defenses.ted:TED",
+    "badexpert": "mmac.defenses.badexpert:BaDExpert",
+    "mm_bd": "mmac.defenses.mm_bd:MMBD",
 }
 DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN)
 

@@ -1,6 +1,6 @@
 """What a defense is given."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -55,16 +55,28 @@ class Case:
         fewer = Suspect(self.network, self.suspect.images[index], self.labels[index], self.suspect.fingerprint)
         return replace(self, suspect=fewer, shared={})
 
-    def fine_tune(self, network: Network, loss: Loss, epochs: int, lr: float) -> None:
-        """Train on the clean set with SGD, crops and flips, as the baselines' authors do."""
+    def training(self, parameters: Iterable[Tensor], loss: Loss, steps: int | None = None, **options: Any) -> Training:
+        """A training on the clean set with crops and flips: by default SGD at a constant rate, with no decay.
+
+        `options` are fields of `TrainConfig`. With `steps`, an epoch is that many batches.
+        """
 
         def augmented(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             return loss(augment(x, "crop_flip", self.flip, generator), y, generator)
 
-        config = TrainConfig(epochs=epochs, optimizer="sgd", lr=lr, weight_decay=1e-4, batch_size=64)
+        config = TrainConfig(**{"epochs": 1, "optimizer": "sgd", "schedule": "constant", "weight_decay": 0} | options)
+        return Training(parameters, augmented, self.suspect.images, self.labels, config, self.seed, steps)  # type: ignore[arg-type]
+
+    def fine_tune(self, network: Network, loss: Loss, epochs: int, lr: float, **options: Any) -> None:
+        """Train a fork's weights in training mode. Unless `options` say otherwise, with one cycle of SGD."""
+        options = {"schedule": "one_cycle", "weight_decay": 1e-4, "batch_size": 64, **options}
         network.train()
-        Training(network.parameters(), augmented, self.suspect.images, self.suspect.labels, config, self.seed).run()
+        self.training(network.parameters(), loss, epochs=epochs, lr=lr, **options).run()
         network.eval()
+
+    def accuracy(self, logits: Tensor) -> float:
+        """The percentage of the clean images that these logits classify rightly."""
+        return 100 * float((logits.argmax(1) == self.labels).float().mean())
 
 
 def cross_entropy(network: Network, hook: Hook = Site.activate) -> Loss:

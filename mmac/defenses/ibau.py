@@ -1,6 +1,6 @@
 """I-BAU (Zeng et al., 2022): minimax unlearning of a universal perturbation, by implicit hypergradients."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar, Literal, Self
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from mmac.core.hardware import autocast, has_bfloat16
 from mmac.core.pixels import as_float
+from mmac.core.schema import Added
 from mmac.core.seeding import stream
 from mmac.defenses.base import Baseline, Repaired, Space
 from mmac.defenses.case import Case
@@ -35,8 +36,20 @@ class IBAU(Baseline):
     inner_batch_size: int = Field(32, ge=1, description="images that the second derivatives are taken on")
     lr: float = Field(0.001, gt=0)
     perturbation_lr: float = Field(10, gt=0)
-    radius: float = Field(10, gt=0, description="of the L2 ball that holds the perturbation")
+    radius: float | None = Field(10, gt=0, description="of the L2 ball that holds the perturbation")
     perturbed_share: float = Field(0.03, gt=0, le=1)
+    shuffled: Annotated[bool, Added(True)] = Field(True, description="else each round has the same batches")
+    against: Annotated[Literal["labels", "answers"], Added("labels")] = Field(
+        "labels", description="the perturbation's"
+    )
+    inner_batch: Annotated[Literal["current", "first"], Added("current")] = "current"
+    capped: Annotated[bool, Added(True)] = Field(True, description="keep the fixed-point vector from growing")
+
+    @classmethod
+    def published(cls, **changes: object) -> Self:
+        """The authors' released script."""
+        released = {"radius": None, "shuffled": False, "against": "answers", "inner_batch": "first", "capped": False}
+        return cls(clean_per_class=500, inner_batch_size=100, perturbed_share=0.01).but(**released | changes)
 
     @torch.enable_grad()
     def defend(self, case: Case) -> Repaired:
@@ -44,33 +57,40 @@ class IBAU(Baseline):
         images, labels = as_float(case.suspect.images), case.suspect.labels
         optimizer = torch.optim.Adam(network.parameters(), self.lr)
         generator = stream("ibau", case.seed)
-        for _ in range(self.rounds):
-            order = torch.randperm(len(images), generator=generator).split(self.batch_size)
+        for round_ in range(self.rounds):
+            if self.shuffled or not round_:
+                order = torch.randperm(len(images), generator=generator).split(self.batch_size)
             delta = torch.zeros_like(images[:1], requires_grad=True)
+            answers = labels if self.against == "labels" else network.logits(images).argmax(1)
             for index in order:
-                loss = _inner_loss(network, images[index], labels[index], delta)
-                delta.detach().sub_(torch.autograd.grad(loss, delta)[0], alpha=self.perturbation_lr).renorm_(
-                    2, 0, self.radius
-                )
+                loss = _inner_loss(network, images[index], answers[index], delta)
+                delta.detach().sub_(torch.autograd.grad(loss, delta)[0], alpha=self.perturbation_lr)
+                if self.radius is not None:
+                    delta.detach().renorm_(2, 0, self.radius)
             for index in order:
+                inner = (index if self.inner_batch == "current" else order[0])[-self.inner_batch_size :]
                 optimizer.zero_grad()
-                self._hypergradient(network, images[index], labels[index], delta.detach().requires_grad_())
+                batch, inner_batch = ((images[part], labels[part]) for part in (index, inner))
+                self._hypergradient(network, *batch, inner_batch, delta.detach().requires_grad_())
                 optimizer.step()
         return Repaired(network.logits)
 
-    def _hypergradient(self, network: Network, x: Tensor, y: Tensor, delta: Tensor) -> None:
+    def _hypergradient(
+        self, network: Network, x: Tensor, y: Tensor, inner: tuple[Tensor, Tensor], delta: Tensor
+    ) -> None:
         """Add to the weights' gradients both the direct term and the one through the perturbation."""
-        count, inner = max(round(self.perturbed_share * len(x)), 1), slice(-self.inner_batch_size, None)
+        count = max(round(self.perturbed_share * len(x)), 1)
         _cross_entropy(network, torch.cat([x[:count] + delta, x[count:]]), y).backward()
         direct = delta.grad
         assert direct is not None
-        (slope,) = torch.autograd.grad(_inner_loss(network, x[inner], y[inner], delta), delta, create_graph=True)
+        (slope,) = torch.autograd.grad(_inner_loss(network, *inner, delta), delta, create_graph=True)
         stepped = delta - INNER_RATE * slope
         vector = direct
         for _ in range(self.iterations - 1):
             vector = torch.autograd.grad(stepped, delta, vector, retain_graph=True)[0] + direct
             # The perturbation is at no true maximum, so the series can grow without limit and wreck the model.
-            vector = vector * (direct.norm() / vector.norm().clamp(min=1e-12)).clamp(max=1)
+            if self.capped:
+                vector = vector * (direct.norm() / vector.norm().clamp(min=1e-12)).clamp(max=1)
         stepped.backward(vector, inputs=list(network.parameters()))
 
 

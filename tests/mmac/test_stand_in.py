@@ -28,7 +28,15 @@ from stand_in import GPU
 CONFIG = mmac.RepairConfig(steps=3, maxima_steps=2, precision="float32")
 ON_GPU = CONFIG.but(device=str(GPU))
 # The least of each option that sets how long a defense runs.
-BRIEF = {"epochs": 1, "teacher_epochs": 1, "rounds": 1, "steps": 10}
+BRIEF = {
+    "epochs": 1,
+    "teacher_epochs": 1,
+    "rounds": 1,
+    "steps": 10,
+    "auxiliary_steps": 2,
+    "expert_steps": 1,
+    "overlays": 2,
+}
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +76,8 @@ def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, mon
     if trigger == "custom":
         Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(tmp_path / "line.png")
         options |= dict.fromkeys(("pattern", "mask"), tmp_path / "line.png")
+    if trigger != "none":
+        options |= {"cover_rate": 0.05, "train_cells": 12}
     if trigger == "adaptive":
         options = {"trigger": "badnet", "adaptive_beta": 1, "adaptive_rounds": 1, "adaptive_steps": 2}
     victim, epochs = train(few, parent, **options)
@@ -86,7 +96,13 @@ def test_training_resumes(optimizer, few):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [*((name, {}) for name in DEFENSES), ("neural_cleanse", {"given_target": False})], ids=str
+    ("name", "options"),
+    [
+        *((name, {}) for name in DEFENSES),
+        ("neural_cleanse", {"given_target": False}),
+        *((name, {"recipe": "published", "clean_per_class": 5}) for name in ("ibau", "mmbm", "unit")),
+    ],
+    ids=str,
 )
 def test_every_defense_runs_and_is_graded(name, options, network, parent, few):
     kind, examiner = DEFENSES.find(name), Examiner(parent, network, Cut(few.test.labels, 5, 0.2), 5)

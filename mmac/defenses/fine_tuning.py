@@ -1,0 +1,66 @@
+"""Plain fine-tuning, and FT-SAM (Zhu et al., 2023), as BackdoorBench runs them."""
+
+from typing import ClassVar, Self
+
+import torch
+import torch.nn.functional as F
+from pydantic import Field
+from torch import Tensor
+from torch.func import functional_call
+
+from mmac.defenses.base import Repair, Repaired, Space
+from mmac.defenses.case import Case, cross_entropy
+from mmac.graph.network import Network
+from mmac.training.loop import Loss
+
+
+class FineTuning(Repair):
+    """Trains all weights on the clean set."""
+
+    title: ClassVar[str] = "Fine-tuning"
+    space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.2]}}
+
+    epochs: int = Field(30, ge=1)
+    batch_size: int = Field(64, ge=2)
+    lr: float = Field(0.01, gt=0)
+    weight_decay: float = Field(0.0005, ge=0)
+
+    @classmethod
+    def published(cls, **changes: object) -> Self:
+        """BackdoorBench's recipe."""
+        return cls(clean_per_class=250, epochs=100, batch_size=256).but(**changes)
+
+    def loss(self, network: Network) -> Loss:
+        """What is minimised."""
+        return cross_entropy(network)
+
+    def defend(self, case: Case) -> Repaired:
+        network = case.network.fork()
+        options = {"schedule": "cosine", "batch_size": self.batch_size, "weight_decay": self.weight_decay}
+        case.fine_tune(network, self.loss(network), self.epochs, self.lr, **options)
+        return Repaired(network.logits)
+
+
+class FTSAM(FineTuning):
+    """Takes each gradient at the nearby weights where the loss is highest, which shrinks the largest weights most."""
+
+    title: ClassVar[str] = "FT-SAM"
+    space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.1]}, "rho": {"log_uniform": [0.5, 8.0]}}
+
+    epochs: int = Field(15, ge=1)
+    rho: float = Field(2, gt=0)
+    smoothing: float = Field(0.1, ge=0, lt=1)
+
+    def loss(self, network: Network) -> Loss:
+        weights = dict(network.named_parameters())
+
+        def sharpest(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+            plain = F.cross_entropy(network(x), y, label_smoothing=self.smoothing)
+            gradients = torch.autograd.grad(plain, list(weights.values()), materialize_grads=True)
+            products = {name: w.detach() * g for (name, w), g in zip(weights.items(), gradients, strict=True)}
+            step = self.rho / (torch.stack([product.norm() for product in products.values()]).norm() + 1e-12)
+            nearby = {name: w + step * w.detach() * products[name] for name, w in weights.items()}
+            statistics = {name: buffer.clone() for name, buffer in network.named_buffers()}  # not updated twice
+            return F.cross_entropy(functional_call(network, nearby | statistics, x), y, label_smoothing=self.smoothing)
+
+        return sharpest
