@@ -3,7 +3,7 @@ BIN := .venv/bin
 # A command to run Ray under, such as one that gives it a private network. Installation runs outside it.
 ISOLATE ?=
 
-.PHONY: run test test-slow test-downloads lint bench
+.PHONY: run test test-slow test-downloads lint bench tables
 
 run: .venv/installed
 	$(ISOLATE) $(BIN)/mmac sweep
@@ -25,6 +25,9 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(ISOLATE) $(BIN)/python -m benchmarks $(ARGS)
+
+tables: .venv/installed
+	$(BIN)/python -m benchmarks.tables
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from benchmarks.measure import machine
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
+from mmac_ray.tracking.provenance import machine
 
 PARTS = {
     "startup": "benchmarks.startup:run",

@@ -1,30 +1,15 @@
 """Timing with spread, and peak memory."""
 
 import multiprocessing
-import platform
 import re
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import torch
-
-from mmac.core.hardware import has_bfloat16
-
-
-def machine() -> str:
-    """The hardware and versions behind the figures."""
-    name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    libraries = ", ".join(f"{library} {version(library)}" for library in ("mmac", "torch", "ray", "mlflow"))
-    return (
-        f"{name[1] if name else platform.machine()}, {torch.get_num_threads()} threads, "
-        f"bfloat16 {'in hardware' if has_bfloat16(torch.device('cpu')) else 'absent'}; "
-        f"Python {platform.python_version()}, {libraries}"
-    )
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -22,6 +22,7 @@ MOVES = {
         "Repairer = mmac_ray.execution.defender:Defender",
     ],
     "mmac_ray.report.findings": ["DEFENSE_NAMES = mmac_ray.storage.results:FIRST_TITLES"],
+    "mmac_ray.report.tables": ["mmac_ray.report.table"],
     "mmac_ray.results": ["mmac_ray.storage.results", "mmac_ray.tuning.outcome", "mmac_ray.tuning.rows"],
     "mmac_ray.search": [
         "mmac_ray.tuning.outcome",

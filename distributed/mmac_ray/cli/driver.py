@@ -19,6 +19,7 @@ from mmac_ray.report.terminal import print_summary
 from mmac_ray.storage.folder import STUDY, check_resumable, locked, write_versioned
 from mmac_ray.storage.store import Store
 from mmac_ray.study.materials import Materials
+from mmac_ray.tracking.provenance import origin
 from mmac_ray.tracking.runs import Recorder
 from mmac_ray.tracking.tracker import Tracker
 from mmac_ray.tuning.outcome import Outcome, failures
@@ -96,7 +97,7 @@ async def _interruptible(sweep: Sweep) -> Outcome:
 
 def _conclude(folder: Path, outcome: Outcome, recorder: Recorder) -> Findings:
     recorder.tracker.flush()
-    write_results(folder, recorder.materials, recorder.store, outcome, recorder.tracker.run_ids)
+    write_results(folder, recorder.materials, recorder.store, outcome, recorder.tracker.run_ids, origin())
     findings = Findings(folder)
     files = write_report(findings)
     winner = outcome.tunings[0].winner if outcome.tunings else None

@@ -63,8 +63,12 @@ class Findings:
         """The study's conclusions and caveats, a sentence each."""
         search, lines = self.study.search, [line for name in self.searches for line in self._best(name)]
         if self.rows.attack_failed.any():
+            covered = {search.asr_floor(attack) for attack in self.study.attacks} - {search.min_asr}
+            also = "".join(f" ({floor:g}% with cover images)" for floor in covered)
+            if search.max_twin_gap is not None:
+                also += f", or its ACC over {search.max_twin_gap:g} points below that with no attack"
             lines.append(
-                f"An attack failed where its undefended ASR on the search split was under {search.min_asr:g}%. "
+                f"An attack failed where its undefended ASR on the search split was under {search.min_asr:g}%{also}. "
                 "Those victims are left out of the objective, and a defense's figures on them mean nothing."
             )
         return lines + self._worst_beta() + self._notes()

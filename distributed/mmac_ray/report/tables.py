@@ -1,64 +1,14 @@
-"""The paper's table, and its export to Markdown, CSV and LaTeX. Users' text stays text in each."""
-
-import csv
-import io
-import re
-from dataclasses import dataclass
+"""A study's tables: the paper's, the terminal's summary, and what each search bought."""
 
 import pandas as pd
 
-from mmac.core.files import spreadsheet_text
+from mmac.core.aliases import moved_names
 from mmac.defenses import METHODS
 from mmac_ray.report.findings import Findings
+from mmac_ray.report.leaderboard import leaderboards, name_of
+from mmac_ray.report.table import Table, cell
 
-LATEX = {
-    **{mark: "\\" + mark for mark in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "]": "{]}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$", "β": r"$\beta$", "–": "--"},
-}
-
-
-@dataclass(frozen=True)
-class Table:
-    """Formatted cells. The first `labels` columns are words, and the rest figures."""
-
-    title: str
-    header: list[str]
-    rows: list[list[str]]
-    labels: int
-
-    def markdown(self) -> str:
-        """As a GitHub table."""
-        rule = ["---"] * self.labels + ["---:"] * (len(self.header) - self.labels)
-        lines = [
-            [re.sub(r"([\\|`*_\[\]<>&$~])", r"\\\1", " ".join(c.split())) for c in row]
-            for row in [self.header, *self.rows]
-        ]
-        return "".join(f"| {' | '.join(line)} |\n" for line in [lines[0], rule, *lines[1:]])
-
-    def csv(self) -> str:
-        """As CSV in which no cell is a formula."""
-        text = io.StringIO()
-        csv.writer(text).writerows([spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows])
-        return text.getvalue()
-
-    def latex(self) -> str:
-        """As a booktabs tabular."""
-        head, *body = (
-            " & ".join("".join(LATEX.get(c, c) for c in " ".join(cell.split())) for cell in row) + r" \\"
-            for row in [self.header, *self.rows]
-        )
-        columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
-        return "\n".join([*lines, r"\end{tabular}", ""])
-
-
-def cell(values: pd.Series, digits: int = 1) -> str:
-    """The mean, with the sample deviation if there are several values."""
-    values = values.dropna()
-    if values.empty:
-        return "–"
-    return f"{values.mean():.{digits}f}" + (f" ± {values.std():.{digits}f}" if len(values) > 1 else "")
+__getattr__ = moved_names(__name__)
 
 
 def _defenses(rows: pd.DataFrame) -> list[str]:
@@ -84,10 +34,9 @@ def paper_table(rows: pd.DataFrame, title: str) -> Table:
     body = [["Seeds", "n", *(str(rows[rows.column == column].victim.nunique()) for column in columns)]]
     for defense in _defenses(rows):
         mine = rows[rows.defense == defense]
-        name = mine.title.iloc[0] + " (given the target)" * bool(mine.given_target.any())
         for metric in _metrics(mine):
-            cells = [cell(mine[mine.column == column][metric], 3 if metric == "auc" else 1) for column in columns]
-            body.append([name, _label(metric), *cells])
+            cells = [_cell(mine[mine.column == column], metric) for column in columns]
+            body.append([name_of(mine), _label(metric), *cells])
     return Table(title, ["Defense", "Metric", *columns], body, labels=2)
 
 
@@ -123,14 +72,21 @@ def tuning_table(findings: Findings, search: str | None = None) -> Table:
 def tables(findings: Findings) -> dict[str, Table]:
     """The report's tables, by the name of their files."""
     rows = findings.reported()
-    found = {"results": paper_table(rows, "All seeds" if len(findings.study.seeds) > 1 else "Results")}
+    found = leaderboards(rows, findings.study.search.held_out)
+    found["results"] = paper_table(rows, "All seeds" if len(findings.study.seeds) > 1 else "Results")
     if findings.study.held_out_seed is not None:
         title = f"Seed {findings.study.held_out_seed} alone, which the search never saw"
-        found["held_out"] = paper_table(rows[rows.held_out], title)
+        found["held_out"] = paper_table(rows[rows.seed == findings.study.held_out_seed], title)
     for index, (name, search) in enumerate(findings.searches.items()):
         if len(search["trials"]) > 1:
             found[f"tuning_{name}" if index else "tuning"] = tuning_table(findings, name)
     return found
+
+
+def _cell(rows: pd.DataFrame, metric: str) -> str:
+    if len(rows) and rows.acc.isna().all() and rows.scan_score.isna().all():
+        return "does not apply"
+    return cell(rows[metric], 3 if metric == "auc" else 1)
 
 
 def _label(metric: str) -> str:

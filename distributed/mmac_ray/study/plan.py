@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from mmac.models.spec import ModelSpec
 from mmac_ray.study.schema import Study
 
 
@@ -9,7 +10,7 @@ def plan(study: Study) -> str:
     """Describe a study without touching its data."""
     victims, train = study.victims(), study.train
     attacks = Counter(study.attack_label(spec) for spec in victims)
-    models = ", ".join(f"{model.name} ({model.activation})" for model in study.model)
+    models = ", ".join(map(_model, study.model))
     held_out = "" if study.held_out_seed is None else f"; seed {study.held_out_seed} is kept from the search"
     lines = {
         "Study": study.name,
@@ -19,6 +20,8 @@ def plan(study: Study) -> str:
         "Seeds": ", ".join(map(str, study.seeds)) + held_out,
         "Defenses": ", ".join(study.defenses) or "none",
     }
+    if study.search.held_out:
+        lines["Held out"] = f"{', '.join(study.search.held_out)}, which no search sees"
     if study.searches:
         lines["Search"] = _search(study)
     if attacker := study.attacker:
@@ -27,6 +30,12 @@ def plan(study: Study) -> str:
             f"with ACC at least {attacker.min_acc:g}%; the defender searches again after each round"
         )
     return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())
+
+
+def _model(model: ModelSpec) -> str:
+    start = "pretrained" if model.pretrained else model.weights and f"from {model.weights.name}"
+    details = [model.activation, start, model.size and f"{model.size} px"]
+    return f"{model.name} ({', '.join(str(detail) for detail in details if detail)})"
 
 
 def _search(study: Study) -> str:

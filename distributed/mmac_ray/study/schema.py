@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StringConstraints, ValidationInfo, field_validator, model_validator
 
+from mmac.attacks import ATTACKS
 from mmac.attacks.spec import AttackSpec
 from mmac.core.schema import Added, Config, content_id, one_of, same_name
 from mmac.data.spec import DatasetSpec
@@ -34,7 +35,10 @@ def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
         if not isinstance(entry, dict):
             expanded.append(entry)
             continue
-        axes = {key: [value] if str(key).lower() in vectors else _listed(value) for key, value in entry.items()}
+        axes = {
+            key: [value] if any(same_name(key, name) for name in vectors) else _listed(value)
+            for key, value in entry.items()
+        }
         size = math.prod(len(axis) for axis in axes.values())
         if size == 0:
             raise ValueError("an empty list leaves nothing to run. Give it a value.")
@@ -81,6 +85,13 @@ class Search(Config):
     objective: Annotated[str, one_of(METHODS, "objective")] = METHODS[-1]
     max_acc_drop: float = Field(2, ge=0, le=100)
     min_asr: float = Field(80, ge=0, le=100, description="an attack below it, undefended, has failed")
+    min_asr_with_covers: Annotated[float, Added(50)] = Field(50, ge=0, le=100, description="if it is the lower")
+    max_twin_gap: Annotated[float | None, Added(None)] = Field(
+        None, ge=0, le=100, description="an attack that costs more ACC than this, against no attack, has failed"
+    )
+    held_out: Annotated[list[Annotated[str, ATTACKS.field]], BeforeValidator(_listed), Added([])] = Field(
+        [], description="triggers that no search sees"
+    )
     early_stop: bool = True
     parallel: int | None = Field(None, ge=1, description="trials under way at once")
     seed: int = 0
@@ -94,6 +105,10 @@ class Search(Config):
     @classmethod
     def _names(cls, tune: Any) -> Any:
         return tune if tune is None else "all" if same_name(tune, "all") else _listed(tune)
+
+    def asr_floor(self, attack: AttackSpec) -> float:
+        """The undefended ASR below which this attack has failed."""
+        return min(self.min_asr, self.min_asr_with_covers) if attack.has_covers else self.min_asr
 
     @model_validator(mode="after")
     def _has_space(self) -> Self:
@@ -127,6 +142,7 @@ class Splits(Config):
 
     clean_per_class: int = Field(50, ge=1)
     search_share: float = Field(0.2, gt=0, le=0.4)
+    report_per_class: Annotated[int | None, Added(None)] = Field(None, ge=1, description="at most")
 
 
 class Resources(Config):
@@ -156,7 +172,11 @@ class Study(Config):
         ModelSpec()
     ]
     train: TrainConfig = TrainConfig()
-    attacks: Annotated[list[AttackSpec], BeforeValidator(_grid), Field(min_length=1)] = [AttackSpec(trigger="badnet")]
+    attacks: Annotated[
+        list[AttackSpec],
+        BeforeValidator(lambda a: _grid(a, ("sources", "cover_classes", "position"))),
+        Field(min_length=1),
+    ] = [AttackSpec(trigger="badnet")]
     seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
     defenses: Annotated[list[DefenseName], BeforeValidator(_listed)] = list(METHODS)
     options: ByDefense = {}
@@ -203,6 +223,10 @@ class Study(Config):
             raise ValueError(
                 f"attacker needs an attack with adaptive_beta, and {' or '.join(METHODS)} among the defenses."
             )
+        if self.search.max_twin_gap is not None and self.twin_attack is None:
+            raise ValueError("search.max_twin_gap needs a model to compare with. Add the attack {trigger: none}.")
+        if self.search.trials > 1 and self.tuned and all(a.trigger in self.search.held_out for a in self.attacks):
+            raise ValueError("search.held_out leaves no attack to search on. Add one, or set search.trials: 1.")
         for name in set(self.search.tune if isinstance(self.search.tune, list) else ()) - set(self.defenses):
             raise ValueError(f"search.tune names {name}, which is not among the defenses. Add it there.")
         for name in self.search.spaces.keys() - set(self.tuned):
@@ -236,6 +260,15 @@ class Study(Config):
         """The seed whose victims the search never sees."""
         return self.seeds[-1] if len(self.seeds) > 1 else None
 
+    def holds_out(self, spec: VictimSpec) -> bool:
+        """Whether the search never sees this victim, because of its seed or its trigger."""
+        return spec.seed == self.held_out_seed or spec.attack.trigger in self.search.held_out
+
+    @property
+    def twin_attack(self) -> AttackSpec | None:
+        """What gives each victim a clean twin: the first entry of the grid that is no attack."""
+        return next((attack for attack in self.attacks if attack.trigger == "none"), None)
+
     def victims(self, attacks: Sequence[AttackSpec] | None = None) -> list[VictimSpec]:
         """The grid, or that of other attacks. Seeds vary slowest, so that early results cover every attack."""
         return [
@@ -251,5 +284,9 @@ class Study(Config):
             for field, value in spec.attack
             if value is not None and len({str(getattr(twin, field)) for twin in twins}) > 1
         ]
-        details += [str(value) for field, value in spec.model if len({getattr(m, field) for m in self.model}) > 1]
+        details += [
+            str(value) if field in ("name", "activation", "mean", "std") else f"{field}={value}"
+            for field, value in spec.model
+            if len({getattr(m, field) for m in self.model}) > 1
+        ]
         return " ".join([spec.attack.label, *details])

@@ -3,6 +3,10 @@
 import hashlib
 import io
 import json
+import os
+import platform
+import re
+import shlex
 import subprocess
 import sys
 import zipfile
@@ -46,15 +50,39 @@ def source_tags() -> dict[str, str]:
     }
 
 
+def origin() -> dict[str, str]:
+    """The commit, the driver's machine and the command, to be quoted with a study's figures."""
+    tags, program = source_tags(), Path(sys.argv[0])
+    start = ["mmac"] if program.name in ("mmac", "__main__.py") else ["python", str(program)]
+    return {
+        "commit": tags["mlflow.source.git.commit"],
+        "version": tags["mmac.version"],
+        "machine": machine(),
+        "command": shlex.join([*start, *sys.argv[1:]]),
+    }
+
+
+def machine() -> str:
+    """This machine's processor, and the versions that figures depend on."""
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    name = re.search(r"model name\s*: (.*)", text)
+    libraries = ", ".join(f"{library} {distribution(library).version}" for library in ("torch", "ray", "mlflow"))
+    return (
+        f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, "
+        f"{'with' if 'bf16' in text else 'no'} bfloat16; Python {platform.python_version()}, {libraries}"
+    )
+
+
 def _commit() -> str | None:
     """The commit that mmac was installed from, or that its checkout is at."""
-    origin = json.loads(distribution("mmac").read_text("direct_url.json") or "{}")
+    installed = json.loads(distribution("mmac").read_text("direct_url.json") or "{}")
     checkout = Path(mmac.__path__[0]).parent
     if (checkout / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             command = ["git", "-C", str(checkout), "rev-parse", "HEAD"]
             return subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL).strip()
-    return origin.get("vcs_info", {}).get("commit_id")
+    return installed.get("vcs_info", {}).get("commit_id")
 
 
 def dataset_input(name: str, digest: str, path: Path | None, context: str) -> DatasetInput:

@@ -62,7 +62,7 @@ class Rounds:
         defaults = DEFENSES.find(contender.name)(**contender.options).model_dump(mode="json")
         given = [{name: defaults[name] for name in contender.space}]
         given += [carried.params] if carried and carried.params != given[0] else []
-        half = -(-len(specs) // 2)
+        half = max(-(-len(specs) // 2), 1)
 
         async def run(index: int, earlier: list[Trial]) -> Trial:
             key = f"{'' if contender.leads else f'{contender.name}-'}trial-{numbers[index]}"

@@ -18,9 +18,14 @@ from mmac_ray.tuning.trials import Trial
 
 
 def write_results(
-    folder: Path, materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]
+    folder: Path,
+    materials: Materials,
+    store: Store,
+    outcome: Outcome,
+    run_ids: Mapping[str, str],
+    origin: Mapping[str, str] | None = None,
 ) -> None:
-    """Write both files."""
+    """Write both files. `origin` says which code, machine and command ended the study."""
     write_rows(folder, _rows(materials, store, outcome, run_ids))
     searches = {tuning.contender.name: _search(tuning, materials.study.search) for tuning in outcome.tunings}
     first: dict[str, Any] = next(iter(searches.values()), {"default": None, "winner": None, "trials": []})
@@ -29,6 +34,7 @@ def write_results(
         folder / OUTCOME,
         {
             "images": materials.counts,
+            "origin": origin,
             "titles": {"none": "Undefended"} | {name: title(name) for name in graded},
             **{key: first[key] for key in ("default", "winner", "trials")},
             "searches": searches,
@@ -93,7 +99,7 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
                     "split": split,
                     "seconds": meta["seconds"] + before,
                     "attack_failed": victim.attack_failed,
-                    "held_out": spec.seed == study.held_out_seed,
+                    "held_out": study.holds_out(spec),
                     "in_grid": victim.id in outcome.grid,
                     "is_default": tuning is not None and trial is tuning.default,
                     "is_winner": tuning is not None and trial is tuning.winner,

@@ -52,12 +52,25 @@ class Sweep:
         victim = await self.jobs.victim(spec)
         trained = victim.trained
         victim.undefended = trained if trained.error else await self.jobs.run(victim, Examine("search"), URGENT)
-        asr = None if victim.undefended.error else victim.undefended.metric("none", "asr")
-        victim.attack_failed = asr is not None and asr < self.study.search.min_asr
+        victim.attack_failed = await self._failed(victim)
         self.outcome.victims[victim.id] = victim
         for observer in self.observers:
             observer.victim(victim)
         return victim
+
+    async def _failed(self, victim: VictimRef) -> bool:
+        """Whether the attack seldom works, or costs so much accuracy that nobody would deploy its model."""
+        search, figures = self.study.search, victim.undefended
+        if figures.error or figures.metric("none", "asr") is None:
+            return False
+        if figures.metric("none", "asr") < search.asr_floor(victim.spec.attack):
+            return True
+        if search.max_twin_gap is None:
+            return False
+        twin = (await self.assess(victim.spec.but(attack=self.study.twin_attack))).undefended
+        return (
+            not twin.error and twin.metric("none", "acc") - figures.metric("none", "acc") > search.max_twin_gap + 1e-9
+        )
 
     def _enrol(self, attacks: Sequence[AttackSpec]) -> None:
         """Add attacks to the grid, and start on the figures that need no search."""
@@ -76,7 +89,7 @@ class Sweep:
             first, end = len(tuning.trials), count * (rounds + 1)
             if round_ < rounds:
                 end = first + self.rounds.planned(f"round-{round_}", lambda: {"trials": count})["trials"]
-            specs = [spec for spec in study.victims(attacks) if spec.seed != study.held_out_seed]
+            specs = [spec for spec in study.victims(attacks) if not study.holds_out(spec)]
             trials = await self.rounds.defend(tuning, specs, round_, range(first, end))
             tuning.trials += trials
             tuning.default, tuning.winner = trials[0], best(trials, study.search)

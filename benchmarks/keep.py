@@ -1,0 +1,66 @@
+"""python -m benchmarks.keep DIR...: put finished studies' figures into results/, from which the docs' tables come."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import typer
+
+from mmac.cli.errors import friendly
+from mmac.core.errors import MMACError
+from mmac.core.files import write_atomically
+from mmac_ray.report.findings import Findings
+from mmac_ray.storage.store import check_format
+
+FORMAT = 1
+RESULTS = Path(__file__).parents[1] / "results"
+WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note"]
+FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_target", "seconds"]
+
+
+class Kept(NamedTuple):
+    """A study's rows on the report split, with each tuned defense at its winner, and all else that its file says."""
+
+    rows: pd.DataFrame
+    about: dict[str, Any]
+
+
+def keep(folder: Path, into: Path = RESULTS) -> Path:
+    """Write one study's file, with a line for each row."""
+    findings = Findings(folder)
+    study, outcome = findings.study, findings.outcome
+    if outcome["failures"] or not outcome.get("origin"):
+        raise MMACError(f"{folder} has failed work, or does not say what made it. Run its sweep again.")
+    about = {
+        "format": FORMAT,
+        **outcome["origin"],
+        **{key: outcome[key] for key in ("images", "titles")},
+        "held_out": study.search.held_out,
+        "winners": {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches},
+        "columns": WORDS + FIGURES,
+    }
+    rows = json.loads(findings.reported()[WORDS + FIGURES].to_json(orient="values", double_precision=4))
+    lines = [f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}," for key, value in about.items()]
+    body = ",\n".join(f"  {json.dumps(row, ensure_ascii=False)}" for row in rows)
+    write_atomically(path := into / f"{study.name}.json", "\n".join(["{", *lines, ' "rows": [', body, " ]", "}\n"]))
+    return path
+
+
+def read(path: Path) -> Kept:
+    """Read what `keep` wrote."""
+    about = json.loads(path.read_bytes())
+    check_format(about["format"], FORMAT, path)
+    rows = pd.DataFrame(about.pop("rows"), columns=about["columns"]).astype(dict.fromkeys(FIGURES, float))
+    return Kept(rows.assign(title=rows.defense.map(about["titles"]), study=path.stem), about)
+
+
+def main(folders: list[Path]) -> None:
+    """Keep each study's figures. `make tables` then brings the docs up to date."""
+    with friendly():
+        for folder in folders:
+            print(keep(folder))
+
+
+if __name__ == "__main__":
+    typer.run(main)

@@ -1,0 +1,57 @@
+"""Defenses side by side, over all the victims whose attack took."""
+
+from collections.abc import Collection
+
+import pandas as pd
+
+from mmac_ray.report.table import Table
+
+HEADER = ["Defense", "Victims", "Mean ASR", "Worst ASR", "ACC lost", "PACC", "FPR", "AUC", "Seconds"]
+
+
+def leaderboards(rows: pd.DataFrame, held_out: Collection[str] = ()) -> dict[str, Table]:
+    """The tables that these rows of the report split can fill. Attacks with a held-out trigger are shown apart."""
+    apart = rows.trigger.isin(held_out)
+    found = {
+        "leaderboard": leaderboard(rows[~apart], "Leaderboard"),
+        "leaderboard_held_out": leaderboard(rows[apart], "Leaderboard on the held-out attacks"),
+        "scans": scans(rows),
+    }
+    return {name: table for name, table in found.items() if table.rows}
+
+
+def leaderboard(rows: pd.DataFrame, title: str) -> Table:
+    """Repairs and input detectors, by mean ASR. A victim that a defense does not apply to is not counted for it."""
+    rows = rows[~rows.attack_failed & rows.asr.notna()]
+    undefended = rows[rows.defense == "none"].set_index("victim").acc
+    body = []
+    for defense in rows.groupby("defense", sort=False).asr.mean().sort_values(kind="stable").index:
+        mine = rows[rows.defense == defense]
+        lost, seconds = mine.victim.map(undefended) - mine.acc, mine.seconds.where(mine.defense != "none")
+        figures = [mine.asr.mean(), mine.asr.max(), lost.mean(), mine.pacc.mean(), mine.fpr.mean()]
+        cells = [*map(_figure, figures), _figure(mine.auc.mean(), 3), _figure(seconds.mean(), 0)]
+        body.append([name_of(mine), str(len(mine)), *cells])
+    return Table(title, HEADER, body, labels=1)
+
+
+def scans(rows: pd.DataFrame) -> Table:
+    """Model scans, by what they said of backdoored and of clean models."""
+    rows = rows[~rows.attack_failed & rows.scan_score.notna()]
+    body = [
+        [name_of(mine), *map(_count, (mine.tpr, mine.named_target, mine.fpr)), _figure(mine.seconds.mean(), 0)]
+        for _, mine in rows.groupby("defense", sort=False)
+    ]
+    return Table("Model scans", ["Scan", "Backdoors found", "Target named", "False alarms", "Seconds"], body, labels=1)
+
+
+def name_of(rows: pd.DataFrame) -> str:
+    """One defense's name in a table, with any help that it was given."""
+    return rows.title.iloc[0] + " (given the target)" * bool(rows.given_target.any())
+
+
+def _figure(value: float, digits: int = 1) -> str:
+    return "–" if pd.isna(value) else f"{value:z.{digits}f}"
+
+
+def _count(answers: pd.Series) -> str:
+    return f"{(answers > 0).sum()} of {answers.count()}"

@@ -1,0 +1,138 @@
+"""The benchmark: today's attacks on models trained from scratch and on fine-tuned ones, against every defense.
+
+Each family of victims is a study; `--only resnet20` runs one. docs/results.md says what belongs in data/checkpoints.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import mmac_ray
+from mmac.defenses import DEFENSES, METHODS
+
+# A third of the nine kinds of attack. No default, of ours or of a rival, may be chosen on them.
+HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"]
+
+CHECKPOINTS, THIRD_PARTY = Path("data/checkpoints"), Path("sweeps/third_party")
+CLEAN_PER_CLASS = 50
+NO_ATTACK = {"trigger": "none"}
+# The paper's baselines count epochs of a larger clean set. With this one, they keep their number of steps.
+LONGER: dict[str, dict[str, Any]] = {
+    "neural_cleanse": {"epochs": 20},
+    "nad": {"teacher_epochs": 20, "epochs": 20},
+    "fine_pruning": {"epochs": 30},
+    "ibau": {"rounds": 10},
+}
+
+ATTACKS: dict[str, list[dict[str, Any]]] = {
+    "slim": [
+        {"trigger": ["badnet", "blended", "sig", "ftrojan"]},
+        {"trigger": "blended", "strength": 0.1, "symmetric": True},
+        {"trigger": ["wanet", "bpp"], "train": {"epochs": 4}},
+        {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
+    ],
+    "resnet20": [
+        {"trigger": ["badnet", "wanet", "bpp", "sig", "ftrojan"]},
+        {"trigger": "blended", "strength": 0.1, "symmetric": True},
+        {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
+    ],
+    "resnet18": [
+        {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
+        {"trigger": "blended", "strength": 0.1},
+        {"trigger": ["wanet", "ftrojan"], "poison_rate": 0.1},
+    ],
+    "vit": [
+        {"trigger": "badnet", "poison_rate": 0.05},
+        {"trigger": "blended", "strength": 0.1, "symmetric": True},
+    ],
+}
+FAMILIES: dict[str, dict[str, Any]] = {
+    "slim": {"model": {"name": "resnet10_slim"}},
+    "resnet20": {
+        "model": {
+            "name": "resnet20",
+            "weights": CHECKPOINTS / "resnet20-clean.th",
+            "mean": [0.485, 0.456, 0.406],
+            "std": [0.229, 0.224, 0.225],
+        },
+        "train": {"epochs": 1, "batch_size": 64, "lr": 0.004, "weight_decay": 0, "augment": "crop_flip"},
+    },
+    "resnet18": {
+        "model": {"name": "timm:resnet18.a1_in1k", "pretrained": True, "size": 64},
+        "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.002, "augment": "flip"},
+        "dataset": {"name": "cifar10", "train_images": 20_000},
+    },
+    "vit": {
+        "model": {"name": "hf:facebook/dinov2-small", "pretrained": True, "size": 56},
+        "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.0001},
+        "dataset": {"name": "cifar10", "train_images": 12_000},
+    },
+}
+# What GPUs can afford: the paper's victim, and longer fine-tuning on all the images at the models' own size.
+AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
+    "slim": {"model": {"name": "resnet18"}, "train": {"recipe": "published"}},
+    "resnet20": {"train": {"epochs": 10}},
+    "resnet18": {"model": {"size": 224}, "train": {"epochs": 5, "lr": 0.0005}, "dataset": {"train_images": None}},
+    "vit": {"model": {"size": 224}, "train": {"epochs": 3, "lr": 0.00003}, "dataset": {"train_images": None}},
+}
+
+
+def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
+    """Every defense, with the same clean images. At the paper's scale, each has its authors' recipe."""
+
+    def options(defense: str) -> dict[str, Any]:
+        published = scale == "paper" and hasattr(DEFENSES.find(defense), "published")
+        return ({"recipe": "published"} if published else LONGER.get(defense, {})) | {
+            "clean_per_class": CLEAN_PER_CLASS
+        }
+
+    common = {
+        "dataset": {"name": "cifar10"},
+        "defenses": list(DEFENSES),
+        "options": {defense: options(defense) for defense in DEFENSES if defense not in METHODS},
+        "search": {"trials": 1, "held_out": HELD_OUT, "max_twin_gap": 2 if NO_ATTACK in keys["attacks"] else None},
+        "splits": {"clean_per_class": CLEAN_PER_CLASS, "report_per_class": 200 if scale == "small" else None},
+    }
+    return mmac_ray.Study(name=f"proving-{scale}-{name}", **common | keys)
+
+
+def family(name: str, scale: str) -> mmac_ray.Study:
+    """One family's victims, and their clean twin."""
+    keys, attacks = FAMILIES[name], ATTACKS[name]
+    if scale == "paper":
+        keys = keys | {key: keys.get(key, {}) | value for key, value in AT_PAPER_SCALE[name].items()}
+        attacks = [attack | {"train": {}} for attack in attacks]
+    return study(name, scale, attacks=[NO_ATTACK, *attacks], **keys)
+
+
+def third_party(scale: str) -> list[mmac_ray.Study]:
+    """Three checkpoints that other groups backdoored."""
+
+    def pasted(name: str) -> dict[str, Path]:
+        return {"pattern": THIRD_PARTY / f"{name}.png", "mask": THIRD_PARTY / f"{name}-mask.png"}
+
+    attacks = {
+        "WideResNet": [{"weights": CHECKPOINTS / "abl-wrn16-1-grid.tar", "target": 0, **pasted("grid")}],
+        "VGG": [
+            {"weights": CHECKPOINTS / "ibau-vgg-badnets.pth", "target": 8, **pasted("square")},
+            {
+                "weights": CHECKPOINTS / "ibau-vgg-trojan-square.pth",
+                "target": 2,
+                "pattern": CHECKPOINTS / "trojan-square.png",
+            },
+        ],
+    }
+    return [
+        study(
+            f"checkpoints-{model.lower()}",
+            scale,
+            model=f"{THIRD_PARTY}/architectures.py:{model}",
+            attacks=[{"trigger": "custom", **attack} for attack in each],
+        )
+        for model, each in attacks.items()
+    ]
+
+
+STUDIES = {scale: [*(family(name, scale) for name in FAMILIES), *third_party(scale)] for scale in ("small", "paper")}
+
+if __name__ == "__main__":
+    mmac_ray.main(STUDIES)

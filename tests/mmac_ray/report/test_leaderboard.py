@@ -1,0 +1,95 @@
+"""The leaderboard, from a study's rows to the tables in the docs."""
+
+import json
+import runpy
+import sys
+
+import pandas as pd
+import pytest
+
+from benchmarks import keep, tables
+from commands import CHECKOUT
+from folders import ONE_WORKER, outcome, results
+from mmac.core.errors import MMACError
+from mmac.defenses import DEFENSES
+from mmac_ray.report.leaderboard import leaderboards
+
+
+def test_the_leaderboard_has_the_values_worked_out_by_hand():
+    columns = ["victim", "trigger", "attack_failed", "defense", "acc", "asr", "fpr", "tpr", "scan_score"]
+    rows = [
+        *([victim, victim, victim == "failed", "none", 90, 99] for victim in ("a", "b", "failed", "unseen")),
+        *([victim, victim, victim == "failed", "ours", 88, 90, 3] for victim in ("failed", "unseen")),
+        ["a", "a", False, "ours", 89, 2, 1],
+        ["b", "b", False, "ours", 86, 10, 0],
+        ["a", "a", False, "picky", 80, 1],
+        ["b", "b", False, "picky"],
+        ["a", "a", False, "scan", None, None, None, 100, 5],
+        ["b", "b", False, "scan", None, None, None, 0, 1],
+        ["failed", "failed", True, "scan", None, None, None, 100, 5],
+        ["twin", "none", False, "scan", None, None, 0, None, 1],
+    ]
+    rows = pd.DataFrame(rows, columns=columns).assign(title=lambda rows: rows.defense, given_target=False, seconds=7)
+    found = leaderboards(rows.assign(**dict.fromkeys(("pacc", "auc", "named_target"), float("nan"))), ["unseen"])
+    assert found["leaderboard"].rows == [
+        ["picky", "1", "1.0", "1.0", "10.0", "–", "–", "–", "7"],
+        ["ours", "2", "6.0", "10.0", "2.5", "–", "0.5", "–", "7"],
+        ["none", "2", "99.0", "99.0", "0.0", "–", "–", "–", "–"],
+    ]
+    assert found["leaderboard_held_out"].rows[0][:3] == ["ours", "1", "90.0"]
+    assert found["scans"].rows == [["scan", "1 of 2", "0 of 0", "0 of 1", "7"]]
+
+
+def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_path):
+    study = {
+        "model": "small_cnn",
+        "train": {"epochs": 20, "batch_size": 32, "lr": 0.01},
+        "attacks": [
+            {"trigger": ["badnet", "blend"], "poison_rate": 0.1},
+            {"trigger": "blended", "poison_rate": 0.5, "strength": 1, "train": {"epochs": 1, "lr": 0.001}},
+            {"trigger": "none", "train": {"epochs": 4}},
+        ],
+        "defenses": ["scale_up", "mm_bd"],
+        "options": {"mm_bd": {"steps": 3}},
+        "search": {"tune": "scale_up", "trials": 2, "held_out": "blend", "max_twin_gap": 5},
+        "splits": {"report_per_class": 7},
+    }
+    (tmp_path / "ground.yaml").write_text(json.dumps(study))
+    output = sweep("ground.yaml", *ONE_WORKER, cwd=tmp_path)
+    rows = results(folder := tmp_path / "runs" / "ground")
+    clumsy = rows.query("attack_failed and defense == 'none'")
+    assert set(clumsy.trigger) == {"blended"}
+    assert clumsy.asr.min() > 90, "it is its accuracy that fails"
+    assert "or its ACC over 5 points below that with no attack" in output
+    assert set(rows.query("held_out").trigger) == {"blend"}
+    assert set(rows.query("split == 'search' and trial.notna()").trigger) == {"badnet", "none"}
+    assert outcome(folder)["images"]["report"] == 70
+
+    path = keep.keep(folder, tmp_path)
+    assert len(keep.read(path).about["commit"]) >= 16
+    assert "cores" in keep.read(path).about["machine"]
+    for kind in ("leaderboard", "leaderboard_held_out", "scans"):
+        page = tables.rebuilt(f"Before\n<!-- table: {kind} gr* -->\nstale\n<!-- end -->\nAfter", tmp_path)
+        table = (folder / "tables" / f"{kind}.md").read_text()
+        assert page == f"Before\n<!-- table: {kind} gr* -->\n\n{table}\n<!-- end -->\nAfter"
+    with pytest.raises(MMACError, match=r"has no other\.json"):
+        tables.rebuilt("<!-- table: scans other -->\n<!-- end -->", tmp_path)
+
+
+def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, capsys):
+    script = str(CHECKOUT / "sweeps" / "proving_ground.py")
+    for scale, studies in runpy.run_path(script)["STUDIES"].items():
+        kinds = {attack.trigger for study in studies for attack in study.attacks} - {"none", "custom"}
+        assert sum(attack.trigger in kinds for study in studies for attack in study.attacks) >= 24
+        for study in studies:
+            assert 3 * len(kinds & set(study.search.held_out)) >= len(kinds), scale
+            assert study.defenses == list(DEFENSES)
+            assert {options["clean_per_class"] for options in study.options.values()} == {50}
+
+    for only, code in (("ResNet20", "0"), ("resnet50", "2")):
+        monkeypatch.setattr(sys, "argv", [script, "--only", only, "--dry-run"])
+        with pytest.raises(SystemExit, match=rf"^{code}$"):
+            runpy.run_path(script, run_name="__main__")
+    output, error = capsys.readouterr()
+    assert output.count("Study:") == output.count("from resnet20-clean.th") == 1
+    assert "Give --only a part of: proving-small-slim" in error
