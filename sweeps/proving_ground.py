@@ -14,6 +14,7 @@ HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"]
 
 CHECKPOINTS, THIRD_PARTY = Path("data/checkpoints"), Path("sweeps/third_party")
 CLEAN_PER_CLASS = 50
+FEWER_IMAGES: dict[str, Any] = {"search_share": 0.1, "report_per_class": 200}
 NO_ATTACK = {"trigger": "none"}
 # The paper's baselines count epochs of a larger clean set. With this one, they keep their number of steps.
 LONGER: dict[str, dict[str, Any]] = {
@@ -31,9 +32,11 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
         {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
     ],
     "resnet20": [
-        {"trigger": ["badnet", "wanet", "bpp", "sig", "ftrojan"]},
-        {"trigger": "blended", "strength": 0.1, "symmetric": True},
-        {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
+        {"trigger": ["badnet", "sig", "ftrojan"], "poison_rate": 0.1},
+        {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1, "symmetric": True},
+        {"trigger": "wanet", "poison_rate": 0.2, "strength": 1, "train": {"epochs": 2}},
+        {"trigger": "bpp", "poison_rate": 0.2},
+        {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.03, "cover_rate": 0.03},
     ],
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
@@ -54,7 +57,8 @@ FAMILIES: dict[str, dict[str, Any]] = {
             "mean": [0.485, 0.456, 0.406],
             "std": [0.229, 0.224, 0.225],
         },
-        "train": {"epochs": 1, "batch_size": 64, "lr": 0.004, "weight_decay": 0, "augment": "crop_flip"},
+        "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.002, "augment": "crop_flip"},
+        "dataset": {"name": "cifar10", "train_images": 20_000},
     },
     "resnet18": {
         "model": {"name": "timm:resnet18.a1_in1k", "pretrained": True, "size": 64},
@@ -70,7 +74,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
 # What GPUs can afford: the paper's victim, and longer fine-tuning on all the images at the models' own size.
 AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
     "slim": {"model": {"name": "resnet18"}, "train": {"recipe": "published"}},
-    "resnet20": {"train": {"epochs": 10}},
+    "resnet20": {"train": {"epochs": 10}, "dataset": {"train_images": None}},
     "resnet18": {"model": {"size": 224}, "train": {"epochs": 5, "lr": 0.0005}, "dataset": {"train_images": None}},
     "vit": {"model": {"size": 224}, "train": {"epochs": 3, "lr": 0.00003}, "dataset": {"train_images": None}},
 }
@@ -90,7 +94,7 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
         "defenses": list(DEFENSES),
         "options": {defense: options(defense) for defense in DEFENSES if defense not in METHODS},
         "search": {"trials": 1, "held_out": HELD_OUT, "max_twin_gap": 2 if NO_ATTACK in keys["attacks"] else None},
-        "splits": {"clean_per_class": CLEAN_PER_CLASS, "report_per_class": 200 if scale == "small" else None},
+        "splits": {"clean_per_class": CLEAN_PER_CLASS} | (FEWER_IMAGES if scale == "small" else {}),
     }
     return mmac_ray.Study(name=f"proving-{scale}-{name}", **common | keys)
 
