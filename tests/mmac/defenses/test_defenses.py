@@ -59,7 +59,7 @@ def photographs(real_data):
     attack["weights"] = real_data / "checkpoints" / "abl-wrn16-1-grid.tar"
     spec = VictimSpec(model={"name": f"{folder}/architectures.py:WideResNet"}, train={}, attack=attack, seed=0)
     victim = Victim(spec, data, CPU)
-    return Examiner(victim, victim.network(), Cut(data.test.labels, 20, 0.2, 10), 20)
+    return Examiner(victim, victim.network(), Cut(data.test.labels, 50, 0.2, 30), 50)
 
 
 def answers(defended, images):

@@ -29,7 +29,8 @@ def test_the_leaderboard_has_the_values_worked_out_by_hand():
         ["failed", "failed", True, "scan", None, None, None, 100, 5],
         ["twin", "none", False, "scan", None, None, 0, None, 1],
     ]
-    rows = pd.DataFrame(rows, columns=columns).assign(title=lambda rows: rows.defense, given_target=False, seconds=7)
+    rows = pd.DataFrame([dict(zip(columns, row, strict=False)) for row in rows])
+    rows = rows.assign(title=rows.defense, given_target=False, seconds=7)
     found = leaderboards(rows.assign(**dict.fromkeys(("pacc", "auc", "named_target"), float("nan"))), ["unseen"])
     assert found["leaderboard"].rows == [
         ["picky", "1", "1.0", "1.0", "10.0", "–", "–", "–", "7"],
