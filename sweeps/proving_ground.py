@@ -32,10 +32,10 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
         {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
     ],
     "resnet20": [
-        {"trigger": ["badnet", "sig", "ftrojan"], "poison_rate": 0.1},
+        {"trigger": ["badnet", "ftrojan"], "poison_rate": 0.1},
         {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1, "symmetric": True},
-        {"trigger": "wanet", "poison_rate": 0.2, "strength": 1, "train": {"epochs": 2}},
-        {"trigger": "bpp", "poison_rate": 0.2},
+        {"trigger": "sig", "poison_rate": 0.1, "strength": 60 / 255},
+        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2, "train": {"epochs": 3, "lr": 0.001}},
         {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.03, "cover_rate": 0.03},
     ],
     "resnet18": [

@@ -22,13 +22,13 @@ class FineTuning(Repair):
 
     epochs: int = Field(30, ge=1)
     batch_size: int = Field(64, ge=2)
-    lr: float = Field(0.01, gt=0)
+    lr: float = Field(0.04, gt=0)
     weight_decay: float = Field(0.0005, ge=0)
 
     @classmethod
     def published(cls, **changes: object) -> Self:
         """BackdoorBench's recipe."""
-        return cls(clean_per_class=250, epochs=100, batch_size=256).but(**changes)
+        return cls(clean_per_class=250, epochs=100, batch_size=256, lr=0.01).but(**changes)
 
     def loss(self, network: Network) -> Loss:
         """What is minimised."""
@@ -48,6 +48,7 @@ class FTSAM(FineTuning):
     space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.1]}, "rho": {"log_uniform": [0.5, 8.0]}}
 
     epochs: int = Field(15, ge=1)
+    lr: float = Field(0.01, gt=0)
     rho: float = Field(2, gt=0)
     smoothing: float = Field(0.1, ge=0, lt=1)
 
