@@ -42,12 +42,12 @@ def victims(kept: list[Kept]) -> Table:
 
 
 def asr(kept: list[Kept]) -> Table:
-    """A defense in each row, and an attack that took in each column."""
+    """A defense in each row, from the highest mean ASR down, and an attack that took in each column."""
     rows = pd.concat(each.rows for each in kept).query("~attack_failed").dropna(subset="asr")
     attacks = list(rows.attack.unique())
     body = [
         [name_of(mine), *(cell(mine[mine.attack == attack].asr) for attack in attacks)]
-        for _, mine in rows.groupby("defense", sort=False)
+        for _, mine in sorted(rows.groupby("defense"), key=lambda group: (group[0] != "none", -group[1].asr.mean()))
     ]
     return Table("", ["Defense", *attacks], body, 1)
 

@@ -77,6 +77,12 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
         tables.rebuilt("<!-- table: scans other -->\n<!-- end -->", tmp_path)
 
 
+def test_the_docs_tables_are_those_that_the_kept_results_give():
+    pages = {page.name: page.read_text() for page in tables.PAGES}
+    assert tables.MARKED.search(pages["results.md"])
+    assert [name for name, text in pages.items() if tables.rebuilt(text) != text] == [], "run `make tables`"
+
+
 def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, capsys):
     script = str(CHECKOUT / "sweeps" / "proving_ground.py")
     for scale, studies in runpy.run_path(script)["STUDIES"].items():
