@@ -1,4 +1,4 @@
-"""Repair a backdoored image classifier (MMAC) and guard it at test time (MMDF).
+"""Guard an image classifier that may be backdoored, repair it, or scan it.
 
 >>> guard = mmac.repair(model, images, labels)
 >>> verdict = guard.predict(x)
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mmac.attacks.base import Attack
     from mmac.defenses.base import Finding, InputDetector, ModelScan, NotApplicableError, Repair, Repaired, Scores
     from mmac.defenses.case import Case
+    from mmac.defenses.scan import scan
     from mmac.guard.calibration import Verdict
     from mmac.guard.guard import Guard
     from mmac.guard.loading import load
@@ -43,6 +44,7 @@ __all__ = [
     "Verdict",
     "load",
     "repair",
+    "scan",
 ]
 
 # Importing torch takes seconds, which `mmac --help` and the check of a study must not pay.
@@ -54,6 +56,7 @@ _LAZY = {
     "Verdict": "guard.calibration",
     "load": "guard.loading",
     "repair": "guard.repair",
+    "scan": "defenses.scan",
     **dict.fromkeys(
         ("Finding", "InputDetector", "ModelScan", "NotApplicableError", "Repair", "Repaired", "Scores"), "defenses.base"
     ),

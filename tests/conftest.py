@@ -131,3 +131,8 @@ def backdoored(digits, train_victim):
 @pytest.fixture(scope="session")
 def guard(backdoored):
     return repair(backdoored.model, backdoored.images, backdoored.labels)
+
+
+@pytest.fixture(scope="session")
+def mmdf(backdoored):
+    return repair(backdoored.model, backdoored.images, backdoored.labels, RepairConfig.mmdf())

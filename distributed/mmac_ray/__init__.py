@@ -14,8 +14,9 @@ from mmac_ray.moves import MOVES
 if TYPE_CHECKING:
     from mmac_ray.cli.script import main
     from mmac_ray.study.schema import Study
+    from mmac_ray.tracking.model import log_guard
 
-__all__ = ["Study", "main"]
+__all__ = ["Study", "log_guard", "main"]
 
 # Both libraries report to their makers unless told otherwise before they are imported.
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
@@ -23,7 +24,7 @@ os.environ.setdefault("MLFLOW_MODEL_CATALOG_URI", "")
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 
 # A logged model imports this package where the command's libraries are not installed.
-_LAZY = {"Study": "mmac_ray.study.schema", "main": "mmac_ray.cli.script"}
+_LAZY = {"Study": "mmac_ray.study.schema", "log_guard": "mmac_ray.tracking.model", "main": "mmac_ray.cli.script"}
 
 
 def __getattr__(name: str) -> Any:

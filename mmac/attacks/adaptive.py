@@ -1,5 +1,7 @@
 """The paper's adaptive attacker, who knows the defense and the defender's clean images."""
 
+from collections.abc import Iterable
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -56,7 +58,14 @@ class Adaptation(Training):
         self.bounds: list[Bounds] = []
         spec = attack.spec
         config = config.but(epochs=spec.adaptive_rounds, lr=spec.adaptive_lr, schedule="one_cycle", batch_size=32)
-        super().__init__(self.network.parameters(), self._loss, *train, config, attack.seed, spec.adaptive_steps)
+        super().__init__(self._trained(), self._loss, *train, config, attack.seed, spec.adaptive_steps)
+
+    def _trained(self) -> Iterable[nn.Parameter]:
+        return self.network.parameters()
+
+    def _study(self, suspect: Suspect) -> None:
+        """Run the defense on the model as it is now."""
+        self.bounds = list(fit(suspect, self.defense.but(method="mmdf")).bounds.values())
 
     def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         sources = self.attack.sources(y)
@@ -68,7 +77,7 @@ class Adaptation(Training):
 
     def epoch(self, epoch: int) -> float:
         current = Network.of(self.model, self.attack.shape, self.network.device)
-        self.bounds = list(fit(Suspect(current, *self.clean, ""), self.defense).bounds.values())
+        self._study(Suspect(current, *self.clean, ""))
         loss = super().epoch(epoch)
         tuned = {name.removeprefix("model."): t for name, t in self.network.graph.state_dict().items()}
         self.model.load_state_dict({name: tuned.get(name, t) for name, t in self.model.state_dict().items()})

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from mmac.attacks import ATTACKS
 from mmac.core.schema import Added, Config
+from mmac.method.config import RepairConfig
 from mmac.training.config import TrainConfig
 
 PATCHES = ("badnet", "blend", "clean_label", "tact")
@@ -27,6 +28,12 @@ class AttackSpec(Config):
     adaptive_rounds: int = Field(3, ge=1)
     adaptive_steps: int = Field(150, ge=1)
     adaptive_lr: float = Field(0.004, gt=0)
+    adaptive_knows: Annotated[Literal["bounds", "guard"], Added("bounds")] = Field(
+        "bounds", description="the paper's attacker knows the bounds; ours knows the whole guard"
+    )
+    adaptive_options: Annotated[dict[str, Any], Added({})] = Field(
+        {}, description="changes to the defense that it knows"
+    )
     train: dict[str, Any] = Field({}, description="overrides of the study's training, for this attack")
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
     pattern: Path | None = None
@@ -54,12 +61,19 @@ class AttackSpec(Config):
     def _valid_training(cls, overrides: dict[str, Any]) -> dict[str, Any]:
         return dict(sorted(TrainConfig(**overrides).model_dump(exclude_unset=True).items()))
 
+    @field_validator("adaptive_options")
+    @classmethod
+    def _valid_defense(cls, changes: dict[str, Any]) -> dict[str, Any]:
+        return dict(sorted(RepairConfig(**changes).model_dump(exclude_unset=True).items()))
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.trigger in ("clean_label", "sig") and self.mapping != "all2one":
             raise ValueError(f"{self.trigger} poisons only its target class. Use mapping: all2one.")
         if self.adaptive_beta is not None and (self.trigger == "none" or self.weights):
             raise ValueError("adaptive_beta needs a trigger, and a victim that the study trains. Remove it.")
+        if self.adaptive_beta is None and (self.adaptive_knows != "bounds" or self.adaptive_options):
+            raise ValueError("adaptive_knows and adaptive_options describe an adaptive attack. Give adaptive_beta.")
         if (self.trigger == "custom") != (self.pattern is not None) or (self.mask and not self.pattern):
             raise ValueError("trigger: custom and a pattern file go together. Give both.")
         if self.weights and self.trigger not in ("custom", "none"):
@@ -100,5 +114,6 @@ class AttackSpec(Config):
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:
+            words += ["guard-aware"] * (self.adaptive_knows == "guard")
             words.append(f"β={self.adaptive_beta:g}")
         return " ".join(words)

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from mmac.cli.errors import friendly
-from mmac.cli.output import print_csv, print_json, print_table
+from mmac.cli.output import COLUMNS, print_csv, print_json, print_table
 from mmac.core.errors import MMACError
 
 if TYPE_CHECKING:
@@ -41,15 +41,20 @@ def predict(
             raise typer.Exit(1)
 
 
-def export(folder: GuardFolder, file: Annotated[Path, Argument(help="NAME.pt2 or NAME.onnx.")]) -> None:
+def export(
+    folder: GuardFolder,
+    file: Annotated[Path, Argument(help="NAME.pt2 or NAME.onnx.")],
+    repaired: Annotated[bool, Option("--repaired", help="Only the repaired model, from images to logits.")] = False,
+) -> None:
     """Write a guard as one file that runs without this package."""
     with friendly():
         from mmac.guard.exporting import check_export
         from mmac.guard.loading import load
 
         check_export(file)
-        load(folder, device="cpu").export(file)
-        print(f"Wrote {file}. It takes float NCHW images in [0, 1], and returns label, flagged, score and p_value.")
+        load(folder, device="cpu").export(file, repaired)
+        outputs = "logits" if repaired else "label, flagged, score and p_value"
+        print(f"Wrote {file}. It takes float NCHW images in [0, 1], and returns {outputs}.")
 
 
 def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterator[dict[str, Any]]:
@@ -57,7 +62,7 @@ def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterato
     from mmac.data.user import stream_images
 
     def readable() -> Iterator[tuple[str, Any]]:
-        for name, image in stream_images(paths, guard.network.shape):
+        for name, image in stream_images(paths, guard.network.shape, guard.record.framing):
             if isinstance(image, MMACError):
                 problems[0] += 1
                 print(f"Error: {image}", file=sys.stderr)
@@ -66,7 +71,7 @@ def _verdicts(guard: "Guard", paths: list[Path], problems: list[int]) -> Iterato
 
     stream, names = readable(), guard.record.class_names
     while batch := list(islice(stream, BATCH)):
-        fields = (field.tolist() for field in guard.predict([image for _, image in batch]))
-        for (name, _), label, flagged, score, p_value in zip(batch, *fields, strict=True):
+        verdict = guard.predict([image for _, image in batch])
+        for (name, _), signal, label, *rest in zip(batch, verdict.signal, *(f.tolist() for f in verdict), strict=True):
             word = "(rejected)" if label < 0 else names[label] if names else None
-            yield {"image": name, "label": label, "class": word, "flagged": flagged, "score": score, "p_value": p_value}
+            yield dict(zip(COLUMNS, (name, label, word, *rest, signal), strict=True))

@@ -1,6 +1,6 @@
 """Errors and warnings that are meant for the user."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -17,6 +17,11 @@ def suggestion(word: str, valid: Iterable[str]) -> str:
     names = list(valid)
     near = get_close_matches(word.lower(), names, n=1, cutoff=0.5)
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(names)}."
+
+
+def some(names: Sequence[object], most: int = 6) -> str:
+    """The first few names, and how many more there are."""
+    return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def first_line(error: BaseException) -> str:

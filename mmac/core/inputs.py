@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mmac.core.errors import MMACError
+from mmac.core.samples import unpacked
 
 ROUNDING = 1e-3  # how far outside [0, 1] resampling may have left a pixel
 
@@ -27,7 +28,7 @@ def as_images(images: Any, shape: tuple[int, ...] | None = None) -> Tensor:
 
     `shape` is the (C, H, W) that a guard was fitted on, and settles the layout.
     """
-    x = _tensor(images, "images")
+    x = _tensor(unpacked(images)[0], "images")
     if x.ndim != 4:
         raise MMACError(
             f"The images have shape {tuple(x.shape)}. Pass (N, C, H, W): x[None] for one image, "
@@ -45,13 +46,13 @@ def as_images(images: Any, shape: tuple[int, ...] | None = None) -> Tensor:
         x = x.permute(0, 3, 1, 2)
     if not x.numel():
         return x.float()
-    if x.dtype == torch.uint8 and x.max() != 1:
+    if x.dtype == torch.uint8:
         return x
-    x = x.float()
+    whole, x = not x.is_floating_point() and x.dtype != torch.bool, x.float()
     low, high = (float(value) for value in x.aminmax())
     if not np.isfinite([low, high]).all():
         raise MMACError("The images hold NaN or infinity. Remove those images.")
-    if low >= -ROUNDING and high <= 1 + ROUNDING:
+    if not whole and low >= -ROUNDING and high <= 1 + ROUNDING:
         return x if low >= 0 and high <= 1 else x.clamp(0, 1)
     if low >= 0 and high <= 255 and torch.equal(x, x.round()):
         return x.to(torch.uint8)
@@ -62,13 +63,14 @@ def as_images(images: Any, shape: tuple[int, ...] | None = None) -> Tensor:
 
 
 def as_labels(labels: Any, count: int, classes: int) -> Tensor:
-    """Return one class index for each image."""
+    """Return one class index for each image, from indices or from a row of weights for each: one-hot or smoothed."""
     y = _tensor(labels, "labels")
-    y = y[:, 0] if y.ndim == 2 and y.shape[1] == 1 else y
+    if y.ndim == 2 and y.shape[1] > 1 and (y.min() < 0 or ((y.float().sum(1) - 1).abs() > 0.01).any()):
+        raise MMACError("The labels' rows are not one-hot. Give each image one class.")
+    y = y if y.ndim != 2 else y[:, 0] if y.shape[1] == 1 else y.float().argmax(1)
     if y.shape != (count,):
         raise MMACError(f"There are {count} images, but labels of shape {tuple(y.shape)}. Give one index each.")
-    if count < 2:
-        raise MMACError(f"A repair needs clean images, and got {count}. About 50 a class is usual.")
+    check_count(count)
     if y.is_floating_point() and not torch.equal(y, y.round()):
         raise MMACError("The labels are not whole numbers. Give each image's class index.")
     y = y.long()
@@ -80,11 +82,17 @@ def as_labels(labels: Any, count: int, classes: int) -> Tensor:
     return y
 
 
-def check_accuracy(correct: Tensor, classes: int) -> None:
+def check_count(count: int) -> None:
+    """Refuse a clean set from which nothing could be both learned and calibrated."""
+    if count < 2:
+        raise MMACError(f"A repair needs clean images, and got {count}. About 50 a class is usual.")
+
+
+def check_accuracy(correct: Tensor, classes: int, advice: str = "") -> None:
     """Stop if the model does little better than guessing, since bounds would then preserve nonsense."""
     accuracy, chance = float(correct.float().mean()), 1 / classes
     if accuracy < chance + 0.15 * (1 - chance):
         raise MMACError(
             f"The model gets {accuracy:.1%} of the clean images right, and chance is {chance:.1%}. Check the "
-            "normalisation (--mean and --std, or inside the model) and the class order (--classes)."
+            f"normalisation (--mean and --std, or inside the model) and the class order (--classes). {advice}".strip()
         )

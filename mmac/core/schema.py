@@ -10,9 +10,13 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, Va
 
 from mmac.core.errors import suggestion
 
+RECIPES = ("published", "mmdf")
+
 
 def canonical(name: Any, valid: Collection[str], what: str) -> str:
     """Return the member of `valid` that `name` spells, whatever its case and separators."""
+    if isinstance(name, str) and name in valid:
+        return name
     spellings = {_letters(v): v for v in valid}
     if _letters(name) not in spellings:
         raise ValueError(f"unknown {what} '{name}'. {suggestion(str(name), valid)}")
@@ -73,9 +77,9 @@ class Config(BaseModel):
         data = cls._added() | data if is_stored(info) else data
         published = getattr(cls, "published", None)
         data = canonical_keys(data, [*cls.model_fields, *(["recipe"] if published else [])])
-        if published and "recipe" in data:  # the authors' settings, under those given beside it
-            canonical(data.pop("recipe"), ["published"], "recipe")
-            data = {**published().model_dump(), **data}
+        if published and "recipe" in data:  # a named set of options, under those given beside it
+            recipe = canonical(data.pop("recipe"), [name for name in RECIPES if hasattr(cls, name)], "recipe")
+            data = {**getattr(cls, recipe)().model_dump(), **data}
         for name, value in data.items():
             annotation = cls.model_fields[name].annotation
             if get_origin(annotation) is Literal:

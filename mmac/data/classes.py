@@ -1,6 +1,7 @@
 """Class names, their order, and labels as indices into it."""
 
 import unicodedata
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -33,3 +34,17 @@ def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndar
         return np.array([places[unicodedata.normalize("NFC", label)] for label in labels], np.int64)
     except KeyError as error:
         raise MMACError(f"{where} has the unknown class {error}. {suggestion(error.args[0], names)}") from None
+
+
+def respelled(labels: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Labels as `names` spells them: Tabby_Cat is 'tabby, tabby cat', if it can be nothing else."""
+
+    def plain(name: str) -> str:
+        return " ".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").replace("-", " ").split())
+
+    meanings: dict[str, set[str]] = defaultdict(set)
+    for name in names:
+        for spelling in {name, *name.split(",")}:
+            meanings[plain(spelling)].add(name)
+    known = set(names)
+    return [x if x in known or len(meanings[plain(x)]) != 1 else min(meanings[plain(x)]) for x in labels]

@@ -59,6 +59,7 @@ def load_dataset(spec: DatasetSpec) -> Dataset:
     if spec.path is not None and spec.name != "digits" and not spec.path.exists():
         raise MMACError(f"There is no data at {spec.path}. Correct dataset.path, or pass --data PATH.")
     data: Dataset = resolve_name(DATASETS[spec.name])(spec)
+    data = data if spec.flip is None else replace(data, flip=spec.flip)
     if spec.train_images is not None:
         sample = np.random.default_rng(0).permutation(len(data.train.labels))[: spec.train_images]
         data = replace(data, train=data.train.take(np.sort(sample)))

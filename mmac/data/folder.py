@@ -9,7 +9,7 @@ from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError
 from mmac.data.classes import class_order, indices
 from mmac.data.dataset import Dataset, Split, required_path
-from mmac.data.images import Size, Source, decode_all, is_image, square
+from mmac.data.images import Size, Source, decode_all, looks_like_image, square
 from mmac.data.spec import DatasetSpec
 from mmac.data.tree import read_tree
 
@@ -20,18 +20,14 @@ Labelled = tuple[str, Source, str]  # name, file, class
 
 def image_tree(path: Path) -> tuple[dict[str, Source], int]:
     """The images under a path, and the depth of their folders: 1 inside an archive's own top folder, else 0."""
-    tree = {name: source for name, source in read_tree(path).items() if is_image(name)}
+    tree = {name: source for name, source in read_tree(path).items() if looks_like_image(name, source)}
     wrapped = len({name.split("/")[0] for name in tree}) == 1 and all(name.count("/") > 1 for name in tree)
     return tree, int(wrapped)
 
 
 def labelled_images(tree: dict[str, Source], depth: int = 0) -> list[Labelled]:
     """The images of a tree, with the folder at `depth` as their class."""
-    return [
-        (name, source, name.split("/")[depth])
-        for name, source in tree.items()
-        if is_image(name) and name.count("/") > depth
-    ]
+    return [(name, source, name.split("/")[depth]) for name, source in tree.items() if name.count("/") > depth]
 
 
 def read_split(files: Sequence[Labelled], names: Sequence[str], size: Size | None, where: Path) -> Split:

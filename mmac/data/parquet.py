@@ -1,6 +1,7 @@
 """Images in Parquet, as Hugging Face stores them: a column of {bytes, path} or of bytes, and one of labels."""
 
 import json
+import re
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -10,15 +11,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from mmac.core.errors import MMACError, first_line
+from mmac.core.errors import MMACError, first_line, some
 from mmac.data.classes import class_order, indices
 from mmac.data.dataset import Dataset, Split
 from mmac.data.decoded import decoded_once
-from mmac.data.images import Size, decode_all
+from mmac.data.images import Size, decode_all, is_grey
 from mmac.data.tree import walk
 
 IMAGE_COLUMNS = ("img", "image", "images", "png", "jpg")
 LABEL_COLUMNS = ("fine_label", "label", "labels", "classid", "class", "cls", "target")
+SPLIT = re.compile(r"(?<![a-z])(train|val|test)(?:ing|id|idation|set|s)?(?![a-z])", re.IGNORECASE)
 
 
 def parquet_files(path: Path) -> list[Path]:
@@ -59,25 +61,61 @@ def read_images(files: Sequence[Path], channels: int, size: Size | None) -> np.n
     return decode_all((named for file in files for named in encoded_images(file)), channels, size)
 
 
+def splits_of(path: Path) -> dict[str, list[Path]]:
+    """The files of the splits train, val and test, by their own names or their folders'. Only labelled splits count."""
+    found: dict[str, list[Path]] = {}
+    configs = set()
+    for file in parquet_files(path):
+        parts = file.relative_to(path).parts
+        marks = [(i, match) for i, part in enumerate(parts) if (match := SPLIT.search(part))]
+        if marks:
+            depth, match = marks[0]
+            configs.add("/".join([*parts[:depth], parts[depth][: match.start()]]).rstrip("/-_."))
+            found.setdefault(match[1].lower(), []).append(file)
+    if len(configs) > 1:
+        raise MMACError(
+            f"{path} holds {len(configs)} configurations of a data set: {some(sorted(c or '.' for c in configs))}. "
+            "Give the folder of one."
+        )
+    return {split: files for split, files in found.items() if split == "train" or _is_labelled(files[0])}
+
+
+def _is_labelled(file: Path) -> bool:
+    """A split whose answers are secret has −1 or nothing in their place."""
+    table = _open(file)
+    if not {name.lower() for name in table.schema_arrow.names} & set(LABEL_COLUMNS):
+        return False
+    return not set(table.read([_column(table, file, LABEL_COLUMNS)])[0].unique().to_pylist()) <= {-1, None}
+
+
+def clean_files(path: Path) -> tuple[list[Path], list[str]]:
+    """The files to take a clean set from, and a note if they are one split of several."""
+    found = splits_of(path) if path.is_dir() else {}
+    if not found or len(next(iter(found.values()))) == len(parquet_files(path)):
+        return parquet_files(path), []
+    taken = next(split for split in ("val", "test", "train") if split in found)
+    return found[taken], [f"Used the split '{taken}' of {path} alone. For another, give its file as --clean."]
+
+
 def load_parquet(path: Path, size: Size | None, flip: bool = True) -> Dataset:
-    """A data set from files or folders named train*, and test* or else val*."""
-
-    def named(prefix: str) -> list[Path]:
-        parts = {file: file.relative_to(path).parts for file in parquet_files(path)}
-        return [file for file in parts if any(part.lower().startswith(prefix) for part in parts[file])]
-
-    files = [named("train"), named("test") or named("val")]
+    """A data set from files or folders named train*, and test* or else val*. Grey images keep their one channel."""
+    found = splits_of(path) if path.is_dir() else {}
+    files = [found.get("train", []), found.get("test") or found.get("val", [])]
     if not all(files):
-        raise MMACError(f"{path} must be a folder with both train*.parquet and test*.parquet (or val*).")
+        raise MMACError(f"{path} must be a folder with both train*.parquet and a labelled test*.parquet (or val*).")
     (train, names), (test, _) = (read_labels(part) for part in files)
     if isinstance(train[0], str):
         names = names or class_order(train)
         train, test = (indices(labels, names, path).tolist() for labels in (train, test))
+    grey = is_grey(encoded_images(files[0][0]))
+    options = ("grey", size) if grey else size
     splits = [
-        Split(decoded_once(part, size, partial(read_images, part, 3, size)), np.array(labels, np.int64))
-        for part, labels in zip(files, (train, test), strict=True)
+        Split(decoded_once(part, options, partial(read_images, part, 1 if grey else 3, size)), np.array(y, np.int64))
+        for part, y in zip(files, (train, test), strict=True)
     ]
-    return Dataset(splits[0], splits[1], names or [str(c) for c in range(max(train) + 1)], flip)
+    # A mirror turns writing into something else. The ten digits in colour are house numbers.
+    writing = grey or names == list("0123456789")
+    return Dataset(splits[0], splits[1], names or [str(c) for c in range(max(train) + 1)], flip and not writing)
 
 
 def _open(file: Path) -> pq.ParquetFile:

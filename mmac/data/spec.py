@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from mmac.core.schema import Config, one_of
+from mmac.core.schema import Added, Config, one_of
 from mmac.data import DATASETS
 
 
@@ -15,4 +15,5 @@ class DatasetSpec(Config):
     name: Annotated[str, one_of(DATASETS, "data set")] = "digits"
     path: Path | None = None
     size: int | None = Field(None, ge=8, le=1024, description="side in pixels to resize images to")
+    flip: Annotated[bool | None, Added(None)] = Field(None, description="whether a mirrored image keeps its class")
     train_images: int | None = Field(None, ge=2, description="train on a sample of this many images")

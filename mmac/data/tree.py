@@ -23,6 +23,30 @@ def walk(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
             yield from walk(path, above | {folder.resolve()}) if path.is_dir() else [path]
 
 
+def hidden(path: Path) -> list[str]:
+    """What `walk` leaves out under a folder: hidden files, and hidden folders as a whole."""
+    return [name for name, _ in _entries(path) if is_hidden(name) and not is_hidden(name.rpartition("/")[0])]
+
+
+def folders(path: Path) -> list[str]:
+    """The visible folders in a folder or an archive, even empty ones."""
+    return [name for name, is_folder in _entries(path) if is_folder and not is_hidden(name)]
+
+
+def _entries(path: Path) -> Iterator[tuple[str, bool]]:
+    if path.is_dir():
+        for parent, inner, files in os.walk(path):
+            above = Path(parent).relative_to(path)
+            yield from (((above / name).as_posix(), name in inner) for name in (*inner, *files))
+            inner[:] = [name for name in inner if not is_hidden(name)]
+    elif path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as zipped:
+            yield from ((member.filename.rstrip("/"), member.is_dir()) for member in zipped.infolist())
+    else:
+        with tarfile.open(path) as tar:
+            yield from ((m.name.removeprefix("./"), m.isdir()) for m in tar if m.name != ".")
+
+
 def read_tree(path: Path) -> dict[str, Source]:
     """Map each file's relative name to its path, or to its bytes if it is in an archive.
 

@@ -6,7 +6,7 @@ This module imports no torch, so that a study's driver need not either.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 from pydantic import Field
 
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 # A domain for each option. A list is a choice. A range is {kind: [low, high]}, with both ends included.
 Space = dict[str, Any]
+T = TypeVar("T")
 
 
 class NotApplicableError(Exception):
@@ -59,6 +60,18 @@ class Finding(NamedTuple):
     classes: tuple[int, ...] = ()  # the suspected targets, the likeliest first
     p_value: float | None = None
     note: str = ""
+
+
+def on_latest(run: Callable[[Tensor], T]) -> Callable[[Tensor], T]:
+    """Remember the result for the latest images, which two defenses with one fit are both graded on."""
+    latest: list[Any] = [None, None, None]
+
+    def remembered(images: Tensor) -> T:
+        if latest[0] is not images or latest[1] != images._version:
+            latest[:] = images, images._version, run(images)
+        return latest[2]
+
+    return remembered
 
 
 class Defense(Config):

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, ClassVar
 
-from mmac.defenses.base import Calibrated, InputDetector, Repair, Repaired, Space
-from mmac.method.config import RepairConfig
+from mmac.defenses.base import Calibrated, InputDetector, Repair, Repaired, Space, on_latest
+from mmac.method.config import Method, RepairConfig
 
 if TYPE_CHECKING:
-    from torch import Tensor
-
     from mmac.defenses.case import Case
 
 DEFAULT_SPACE: Space = {
@@ -39,6 +37,8 @@ class MMAC(Repair, RepairConfig):
 
     space: ClassVar[Space] = DEFAULT_SPACE
 
+    method: Method = "mmdf"
+
     def defend(self, case: Case) -> Repaired:
         bounded = _Bounded.of(case, self)
         return Repaired(bounded.logits, bounded.note, bounded.guard)
@@ -51,6 +51,8 @@ class MMDF(InputDetector, RepairConfig):
     """
 
     space: ClassVar[Space] = DEFAULT_SPACE
+
+    method: Method = "mmdf"
 
     def defend(self, case: Case) -> Calibrated:
         bounded = _Bounded.of(case, self)
@@ -66,16 +68,11 @@ class _Bounded:
 
         self.guard = case.saved or fit(case.suspect, config)
         self.note = " ".join(self.guard.record.caveats())
-        self._latest: tuple[Tensor, int, Tensor] | None = None
+        self.logits = on_latest(lambda images: self.guard.network.logits(images, self.guard.clip))
 
     @classmethod
     def of(cls, case: Case, defense: MMAC | MMDF) -> _Bounded:
-        config = RepairConfig(**defense.model_dump(exclude={"clean_per_class"}))
+        config = RepairConfig(**defense.model_dump(exclude={"clean_per_class"}) | {"method": "mmdf"})
         if config not in case.shared:
             case.shared[config] = cls(case, config)
         return case.shared[config]
-
-    def logits(self, images: Tensor) -> Tensor:
-        if self._latest is None or self._latest[0] is not images or self._latest[1] != images._version:
-            self._latest = images, images._version, self.guard.network.logits(images, self.guard.clip)
-        return self._latest[2]

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from mmac.attacks import ATTACKS
 from mmac.attacks.adaptive import Adaptation
+from mmac.attacks.aware import GuardAware
 from mmac.attacks.base import Attack
 from mmac.core.errors import MMACError
 from mmac.core.seeding import seeded
@@ -17,7 +18,7 @@ from mmac.graph.network import Network
 from mmac.graph.wrappers import logits_of
 from mmac.method.config import RepairConfig
 from mmac.models.start import starting_model
-from mmac.models.weights import load_state, read_checkpoint, state_of
+from mmac.models.weights import load_state, stored_weights
 from mmac.training.augmentation import augment
 from mmac.training.loop import Training
 
@@ -51,7 +52,7 @@ class Victim(nn.Module):
         with seeded("init", spec.seed):
             bare, self.model = starting_model(spec.model, data.shape[0], data.classes, fetched)
         if spec.attack.weights and saved is None:
-            load_state(bare, state_of(read_checkpoint(spec.attack.weights), spec.attack.weights), spec.attack.weights)
+            load_state(bare, stored_weights(spec.attack.weights, bare), spec.attack.weights)
         kind = ATTACKS.find(spec.attack.trigger)
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
         if saved is not None:
@@ -101,9 +102,8 @@ class Victim(nn.Module):
         if spec.attack.adaptive_beta is not None:
             assert parent is not None
             self.load_state_dict(state or parent.state_dict())
-            training = Adaptation(
-                self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense
-            )
+            kind = GuardAware if spec.attack.adaptive_knows == "guard" else Adaptation
+            training = kind(self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense)
         else:
             if state:
                 self.load_state_dict(state)

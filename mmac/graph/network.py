@@ -2,12 +2,13 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
 from torch.export import ExportedProgram
 
 from mmac.core.errors import MMACError
@@ -17,6 +18,7 @@ from mmac.core.seeding import stream
 from mmac.graph import passes
 from mmac.graph.sites import Site, find_sites, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
+from mmac.graph.wrappers import widened
 
 # Called at each site with the graph's tensor; returns the activation that the network goes on with.
 Hook = Callable[[Site, Tensor], Tensor]
@@ -25,36 +27,50 @@ Hook = Callable[[Site, Tensor], Tensor]
 PASS_BYTES = {"cpu": 48 << 20, "cuda": 1 << 30}
 
 
-def _visit(hook: Callable[[int, Tensor], Tensor], index: int, x: Tensor) -> Tensor:
+def _visit(hook: Callable[[int | None, Tensor], Tensor], index: int | None, x: Tensor) -> Tensor:
     return hook(index, x)
+
+
+def visits(graph: fx.Graph) -> list[tuple[fx.Node, Any]]:
+    """The nodes that call a network's hook, each with its site's index; None for the last linear layer's input."""
+    return [(node, node.args[1]) for node in graph.nodes if node.target is _visit]
 
 
 class Network(nn.Module):
     """A traced classifier, with a hook at each activation site.
 
     By default it is tuned for inference and for gradients to its input: weights frozen, BatchNorm folded,
-    channels last. A `trainable` one keeps the original parameters, under their original names.
+    channels last. A `trainable` one keeps the original parameters, under their original names. `weights`, which
+    are a trainable one's, take the place of the program's own.
     """
 
     def __init__(
-        self, program: ExportedProgram, device: torch.device, bfloat16: bool = False, trainable: bool = False
+        self,
+        program: ExportedProgram,
+        device: torch.device,
+        bfloat16: bool = False,
+        trainable: bool = False,
+        weights: Mapping[str, Tensor] | None = None,
     ) -> None:
         super().__init__()
         self.program, self.device, self.reduced = program, device, bfloat16
         module = graph_of(program)
+        for name, tensor in (weights or {}).items():
+            owner, _, attribute = name.rpartition(".")
+            setattr(module.get_submodule(owner), attribute, nn.Parameter(tensor.detach().cpu()))
         graph = module.graph
         image = graph.find_nodes(op="placeholder")[0]
         self.shape: tuple[int, ...] = tuple(int(side) for side in image.meta["val"].shape[1:])
-        self.classes = int(graph.output_node().all_input_nodes[0].meta["val"].shape[1])
+        self.classes = max(int(graph.output_node().all_input_nodes[0].meta["val"].shape[1]), 2)
         self.squash: Callable[[Tensor], Tensor] = lambda logits: logits
         if last := passes.strip_softmax(graph):
-            target, options = last.target, last.args[1:]
-            self.squash = lambda logits: target(logits, *options)  # type: ignore[operator]
+            self.squash = getattr(torch, operator(last).lstrip("_"))
+            self.squash = self.squash if operator(last) == "sigmoid" else partial(self.squash, dim=1)
             graph.erase_node(last)
         passes.loosen(graph, device)
         if not trainable:
             passes.fold_batch_norm(module)
-        found = find_sites(graph, fuse=not trainable)
+        found, head = find_sites(graph, fuse=not trainable), passes.linear_head(graph)
         self.sites = list(found.values())
         with graph.inserting_after(image):
             hook = graph.placeholder("hook")
@@ -70,6 +86,9 @@ class Network(nn.Module):
             visit.update_arg(2, node.args[0] if site.owes_relu else node)
             if site.owes_relu:
                 graph.erase_node(node)
+        if head:
+            with graph.inserting_before(head):
+                head.update_arg(0, graph.call_function(_visit, (hook, None, head.args[0])))
         if bfloat16 and not trainable:
             passes.cast_weights(module, torch.bfloat16)
         self.graph = copy.deepcopy(passes.compact(module)).requires_grad_(trainable)
@@ -81,7 +100,7 @@ class Network(nn.Module):
     @classmethod
     def of(cls, model: nn.Module, shape: tuple[int, ...], device: torch.device) -> Self:
         """Trace a copy of `model`, and check that the result computes what the model does."""
-        wrapped = Logits(model)
+        wrapped = model if isinstance(model, Logits) else Logits(model)
         x = torch.rand(5, *shape, generator=stream("trace"))
         expected = checked_logits(wrapped, x[:3])
         network = cls(export(wrapped, x[3:]), device)
@@ -91,7 +110,8 @@ class Network(nn.Module):
                 "(ReLU, LeakyReLU, ELU, GELU, SiLU, ...) or tanh; a linear or sigmoid-only model can't be repaired."
             )
         logits = network.logits(x[:2]).cpu()
-        if (network.squash(logits) - expected[:2]).abs().max() > 0.01 * expected.abs().max() + 1e-4:
+        compared = slice(int(not expected[:, 0].any()), None)  # not the 0 beside a lone logit
+        if (network.squash(logits) - expected[:2])[:, compared].abs().max() > 0.01 * expected.abs().max() + 1e-4:
             raise MMACError(
                 "The model's output is random, or depends on the rest of the batch. Look for dropout or "
                 "BatchNorm that stays on after .eval(); export a .pt2 file in eval mode."
@@ -100,13 +120,19 @@ class Network(nn.Module):
             raise MMACError("The model returns probabilities. Return the logits from before its softmax.")
         return network
 
-    def forward(self, x: Tensor, hook: Hook = Site.activate) -> Tensor:
-        """The float32 logits of one batch, with gradients."""
+    def forward(self, x: Tensor, hook: Hook = Site.activate, tap: Callable[[Tensor], None] | None = None) -> Tensor:
+        """The float32 logits of one batch, with gradients. `tap` is shown what a closing linear layer reads."""
+
+        def visit(index: int | None, tensor: Tensor) -> Tensor:
+            if index is None and tap:
+                tap(tensor)
+            return tensor if index is None else hook(self.sites[index], tensor)
+
         # A copy, since a model may work in place on its input.
         x = x.clone(memory_format=torch.channels_last)
         with autocast(self.device, True) if self.reduced else nullcontext():
-            logits = self.graph(x, lambda index, tensor: hook(self.sites[index], tensor), self.training)
-        return logits.float() if logits.dtype != torch.float32 else logits
+            logits = self.graph(x, visit, self.training)
+        return widened(logits.float() if logits.dtype != torch.float32 else logits)
 
     def fork(self) -> "Network":
         """A trainable copy. Its BatchNorm follows `.train()` and `.eval()`; its dropout stays off."""

@@ -11,15 +11,28 @@ from mmac.graph.devices import name_device
 from mmac.graph.sites import operator
 
 aten = torch.ops.aten
+RESHAPES = ("view", "reshape", "flatten", "squeeze", "unsqueeze")
 
 
 def strip_softmax(graph: fx.Graph) -> fx.Node | None:
     """Cut off a closing softmax, log-softmax or sigmoid, since margins are defined on logits."""
-    output = graph.output_node()
-    last = output.all_input_nodes[0]
+    last = _last(graph)
     if operator(last).lstrip("_") not in ("softmax", "log_softmax", "sigmoid"):
         return None
-    output.args = (last.args[0],)
+    last.replace_all_uses_with(last.all_input_nodes[0])
+    return last
+
+
+def linear_head(graph: fx.Graph) -> fx.Node | None:
+    """The closing linear layer, if it reads one vector an image."""
+    last = _last(graph)
+    return last if operator(last) == "linear" and last.meta["val"].ndim == 2 else None
+
+
+def _last(graph: fx.Graph) -> fx.Node:
+    last = graph.output_node().all_input_nodes[0]
+    while operator(last) in RESHAPES:
+        last = last.all_input_nodes[0]
     return last
 
 
@@ -28,6 +41,8 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
     for node in list(graph.nodes):
         if node.target in (aten.view.default, aten._unsafe_view.default):
             node.target = aten.reshape.default
+        if node.target is aten.view_as.default:
+            node.target = aten.reshape_as.default
         if operator(node) in ("dropout", "feature_dropout") and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
             graph.erase_node(node)

@@ -14,22 +14,29 @@ from torch.export import Dim, ExportedProgram
 
 from mmac.core.errors import MMACError, first_line
 from mmac.graph.devices import OnCPU
-from mmac.graph.wrappers import logits_of, unwrapped
+from mmac.graph.wrappers import find_logits, logits_of, outputs_of, unwrapped, widened
 
 
 class Logits(nn.Module):
-    """A private float32 copy of a model, on the CPU, that returns nothing but its logits."""
+    """A private float32 copy of a model, on the CPU, that returns nothing but the output at this index."""
 
-    def __init__(self, model: nn.Module) -> None:
+    def __init__(self, model: nn.Module, output: int = 0) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
             raise MMACError(f"The model is a {type(model).__name__}. Pass a torch.nn.Module with its weights.")
-        self.on_cpu = OnCPU()
+        if isinstance(model, torch.jit.ScriptModule):
+            raise MMACError(
+                "The model is TorchScript, which torch.export can't trace. Pass the eager module that it was made "
+                "from; scripted.state_dict() holds the weights for it."
+            )
+        self.on_cpu, self.output = OnCPU(), output
         try:
             # Weights go straight to the CPU: a GPU may have no room for a second set.
             moved = {id(p): nn.Parameter(p.detach().cpu(), p.requires_grad) for p in model.parameters() if not p.is_cpu}
             with OnCPU():
                 self.model = copy.deepcopy(unwrapped(model), moved).cpu().float()
+            for parameter in self.model.parameters():  # channels-last kernels give activations that .view refuses
+                parameter.data = parameter.data.contiguous()
         except Exception as error:
             raise MMACError(
                 f"The model can't be copied ({first_line(error)}). Remove the attribute that "
@@ -43,14 +50,28 @@ class Logits(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         with self.on_cpu:
-            return logits_of(self.model(x))
+            return logits_of(self.model(x), self.output)
+
+    def find_output(self, x: Tensor, labels: Tensor | None) -> None:
+        """If the model returns several tensors, settle which is its logits, from a few images."""
+        with _running(x), self.on_cpu:
+            with torch.no_grad():
+                if len(outputs_of(self.model(_plain(x[:2])))) < 2:
+                    return
+            with torch.enable_grad():
+                output = self.model(_plain(x).requires_grad_().clone())
+                self.output = find_logits(output, len(x), labels if labels is None else labels.cpu())
 
 
-def checked_logits(model: Logits, x: Tensor) -> Tensor:
-    """Run the model once, and refuse one that is no classifier of such images."""
+def _plain(x: Tensor) -> Tensor:
+    """A copy in the layout that `.view` needs."""
+    return x.detach().cpu().clone(memory_format=torch.contiguous_format)
+
+
+@contextmanager
+def _running(x: Tensor) -> Iterator[None]:
     try:
-        with torch.no_grad():
-            logits = model(x.clone())
+        yield
     except MMACError:
         raise
     except Exception as error:
@@ -58,14 +79,19 @@ def checked_logits(model: Logits, x: Tensor) -> Tensor:
             f"The model fails on a batch of shape {tuple(x.shape)} ({first_line(error)}). Check the images' "
             "size and channels (--size, --channels), and that the model takes any batch size."
         ) from None
-    if logits.ndim != 2 or len(logits) != len(x) or logits.shape[1] < 2:
+
+
+def checked_logits(model: Logits, x: Tensor) -> Tensor:
+    """Run the model once, and refuse one that is no classifier of such images."""
+    with _running(x), torch.no_grad():
+        logits = model(_plain(x))
+    if logits.ndim != 2 or len(logits) != len(x):
         raise MMACError(
-            f"The model returns shape {tuple(logits.shape)} for {len(x)} images. Return one logit for "
-            "each class; for a lone logit z, return [0, z]."
+            f"The model returns shape {tuple(logits.shape)} for {len(x)} images. Return one logit for each class."
         )
     if not logits.isfinite().all():
         raise MMACError("The model returns NaN or infinity on images in [0, 1]. Check its weights.")
-    return logits
+    return widened(logits)
 
 
 @contextmanager
@@ -84,7 +110,7 @@ def export(model: nn.Module, x: Tensor) -> ExportedProgram:
     """Trace `model` for any batch size."""
     try:
         with quiet(), torch.enable_grad():  # without gradients, attention takes a path that has none
-            return torch.export.export(model, (x.clone(),), dynamic_shapes=({0: Dim.DYNAMIC},))
+            return torch.export.export(model, (_plain(x),), dynamic_shapes=({0: Dim.DYNAMIC},))
     except Exception as error:
         raise MMACError(
             f"torch.export can't trace the model ({first_line(error)}). Pass an eager model whose forward "

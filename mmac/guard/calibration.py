@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -15,10 +15,29 @@ REJECTED = -1
 class Verdict(NamedTuple):
     """A detector's answer for each image."""
 
-    label: Tensor  # the original network's class; if flagged, the corrected class, or -1 for a rejection
+    label: Tensor  # the class to act on; if flagged, never the original network's, and -1 for a rejection
     flagged: Tensor
     score: Tensor  # higher for a triggered image; for MMDF, the statistic S
     p_value: Tensor
+
+
+class Reasoned(Verdict):
+    """A guard's verdict. It is the same four tensors, and also says why."""
+
+    signals: dict[str, Tensor]  # each signal's part in the score
+
+    @classmethod
+    def of(cls, verdict: Verdict, signals: dict[str, Tensor], device: torch.device) -> Self:
+        """A verdict with its signals, on a device."""
+        reasoned = cls(*(field.to(device) for field in verdict))
+        reasoned.signals = {name: values.to(device) for name, values in signals.items()}
+        return reasoned
+
+    @property
+    def signal(self) -> list[str | None]:
+        """For each flagged image, the signal that was highest; None for the others."""
+        names, highest = list(self.signals), torch.stack(list(self.signals.values())).argmax(0)
+        return [names[i] if flag else None for i, flag in zip(highest.tolist(), self.flagged.tolist(), strict=True)]
 
 
 class Calibration(nn.Module):

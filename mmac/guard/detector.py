@@ -1,10 +1,10 @@
 """MMDF's decision: Eq. 4 against a calibrated threshold, and the bounded network's best other class."""
 
-import torch
 from torch import Tensor
 
 from mmac.guard.calibration import Calibration, Verdict
 from mmac.method.config import RepairConfig
+from mmac.method.maxima import best_other
 from mmac.method.statistic import statistic
 
 
@@ -15,7 +15,5 @@ class Detector(Calibration):
 
     def forward(self, original: Tensor, bounded: Tensor) -> Verdict:
         chosen = original.argmax(1)
-        excluded = chosen[:, None] == torch.arange(bounded.shape[1], device=bounded.device)
-        other = bounded.masked_fill(excluded, -torch.inf).argmax(1)
         disagreeing = bounded.argmax(1) != chosen if self.config.flag_disagreement else None
-        return self.verdict(chosen, statistic(original, bounded), other, disagreeing)
+        return self.verdict(chosen, statistic(original, bounded), best_other(bounded, chosen), disagreeing)

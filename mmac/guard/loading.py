@@ -4,18 +4,15 @@ import hashlib
 import json
 from pathlib import Path
 
-import safetensors.torch
 from torch import nn
 
 from mmac.core.errors import MMACError, first_line
 from mmac.core.hardware import pick_device
 from mmac.graph import pt2
 from mmac.graph.network import Network
-from mmac.graph.tracing import fingerprint
-from mmac.guard.detector import Detector
+from mmac.graph.tracing import Logits, fingerprint
 from mmac.guard.guard import Guard
 from mmac.guard.record import BOUNDS, FORMAT, MODEL, RECORD, Record
-from mmac.method.bounds import Bounds
 from mmac.models.build import Normalised
 
 
@@ -37,24 +34,20 @@ def load(folder: str | Path, model: nn.Module | None = None, device: str = "auto
     if model is None:
         network = Network(pt2.loads(read(MODEL), str(folder / MODEL)), pick_device(device))
     else:
-        if (record.mean or record.std) and fingerprint(model) != record.fingerprint:
-            model = Normalised(model, record.mean or (0.0,), record.std or (1.0,))
+        if (record.mean or record.std or record.bgr) and fingerprint(model) != record.fingerprint:
+            model = Normalised(model, record.mean or (0.0,), record.std or (1.0,), record.bgr)
         if fingerprint(model) != record.fingerprint:
             raise MMACError(
                 f"The guard in {folder} was fitted on other weights than this model's. Load the same "
                 "checkpoint, or repair this model."
             )
-        network = Network.of(model, record.shape, pick_device(device))
+        network = Network.of(Logits(model, record.output), record.shape, pick_device(device))
     return assemble(network, record, read(BOUNDS))
 
 
 def assemble(network: Network, record: Record, bounds_file: bytes) -> Guard:
     """Put saved bounds on a network."""
-    tensors = {name: t.to(network.device) for name, t in safetensors.torch.load(bounds_file).items()}
-    bounds = [Bounds(tensors[f"upper/{name}"], tensors.get(f"lower/{name}")) for name in record.sites]
-    if [(len(b.upper), b.lower is not None) for b in bounds] != [(s.channels, s.two_sided) for s in network.sites]:
-        raise MMACError("The model's activations are not those that were bounded. Build it as for the repair.")
-    return Guard(network, bounds, Detector(tensors["scores"], record.config), record)
+    return Guard.of(network, record, bounds_file)
 
 
 def _read_record(folder: Path) -> Record:

@@ -2,12 +2,27 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
+from typing import Annotated, Literal
 
-from mmac.core.schema import Config
+from mmac.core.errors import some
+from mmac.core.framing import STRETCH, Framing
+from mmac.core.schema import Added, Config
 from mmac.method.config import RepairConfig
 
-FORMAT = 1
+FORMAT = 2
 RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
+CHOOSING = 0.2  # of the images kept from the guard's fit, which make its choices and so may not calibrate
+
+
+class Suspicion(Config):
+    """A clean image that may not be."""
+
+    index: int
+    name: str | None = None  # its file's
+    reason: Literal["score", "label"]  # far beyond the others' scores, or surely of another class than its label
+    label: int
+    predicted: int
 
 
 class Summary(Config):
@@ -25,7 +40,15 @@ class Summary(Config):
     widened: float = 1  # the factor on its bounds; above 1 only if no iterate satisfied π as it stood
     threshold: float
     false_positive_rate: float  # expected, from 0 to 1; a Gaussian threshold only assumes it
-    theta_held: bool
+    theta_held: bool  # whether that rate is a promise, and at most θ
+    accuracy_repaired: float | None = None
+    choosing_images: int = 0
+    labelled: bool = True  # if not, the model's own answers stood in, and an accuracy is agreement with them
+    suspects: list[Suspicion] = []
+    uncovered: list[int] = []  # classes without clean images, for which nothing is promised
+    distortions: dict[str, float] = {}  # the share of its full strength at which the student was shown each
+    watched: list[int] = []  # the classes that distortions drew images to most
+    student_share: float | None = None  # of its change to the weights, that clean accuracy allowed
 
 
 class Record(Config):
@@ -41,17 +64,21 @@ class Record(Config):
     class_names: list[str] | None = None
     mean: tuple[float, ...] | None = None  # the normalisation that `mmac repair` put inside the model
     std: tuple[float, ...] | None = None
+    bgr: bool = False
+    framing: Annotated[Framing, Added(STRETCH)] = STRETCH
+    output: int = 0  # which of the model's outputs is its logits
+    misreads: list[str] = []  # other readings of the clean images that the model does far better on
     checksums: dict[str, str] = {}  # SHA-256 of the files saved beside it
 
     def files(self, bounds: bytes, model: bytes) -> dict[str, bytes]:
         """The content of a guard's folder. The record comes last, and vouches for the rest."""
         files = {MODEL: model, BOUNDS: bounds}
         checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
-        return files | {RECORD: self.but(checksums=checksums).model_dump_json().encode()}
+        return files | {RECORD: self.but(format=FORMAT, checksums=checksums).model_dump_json().encode()}
 
-    def caveats(self) -> list[str]:
-        """The promises that this guard does not keep."""
-        summary, config, found = self.summary, self.config, []
+    def caveats(self, suspects: bool = True) -> list[str]:
+        """The promises that this guard does not keep, and the clean images that it doubts."""
+        summary, config, found = self.summary, self.config, list(self.misreads)
         if not summary.pi_satisfied:
             found.append(
                 f"No bounds satisfied π = {config.pi:g}. The best, which are returned, keep "
@@ -64,10 +91,42 @@ class Record(Config):
                 "much weaker defense. Lower lambda_init or pi."
             )
         if not summary.theta_held:
-            needed = math.ceil((math.ceil(1 / config.theta) - 1) / config.calibration_share)
-            found.append(
-                f"{summary.calibration_images} calibration images are too few for θ = {config.theta:g}. The "
-                f"threshold holds a false-positive rate of {1 / (summary.calibration_images + 1):.2%}. "
-                f"Give at least {needed} clean images to hold θ."
+            found.append(self._why_theta_is_not_held())
+        if summary.uncovered:
+            fate = (
+                "keeps the model's answer and is never flagged" if config.method == "guard" else "may be flagged often"
             )
+            found.append(
+                f"Not covered, for want of clean images: the classes {some(self.named(summary.uncovered), 20)}. An "
+                f"input that the model puts in one of them {fate}, so a backdoor toward it may pass. Add some."
+            )
+        reasons = {
+            "score": "score like triggered ones. They set no threshold, so if they are in fact clean, expect {:.1%} "
+            "more false positives",
+            "label": "look mislabelled or triggered, since the model is sure of another class",
+        }
+        for reason, text in reasons.items() if suspects else ():
+            if names := [s.name or f"#{s.index}" for s in summary.suspects if s.reason == reason]:
+                text = text.format(len(names) / summary.images)
+                found.append(f"Suspect images: {len(names)} of the clean images {text}. Look at {some(names, 20)}.")
         return found
+
+    def named(self, classes: Sequence[int]) -> list[str]:
+        """Classes by their names, where those are known."""
+        return [self.class_names[index] if self.class_names else str(index) for index in classes]
+
+    def _why_theta_is_not_held(self) -> str:
+        summary, config, least = self.summary, self.config, math.ceil(1 / self.config.theta) - 1
+        if config.threshold == "gaussian":
+            return "A Gaussian threshold only assumes θ, and may flag many times more. threshold=conformal holds it."
+        if summary.calibration_images >= least:
+            return (
+                f"flag_disagreement raises the false-positive rate to about {summary.false_positive_rate:.2%}, above "
+                f"θ = {config.theta:g}. Turn it off to hold θ."
+            )
+        needed = math.ceil(least / config.calibration_share / (1 - CHOOSING * (config.method == "guard")))
+        return (
+            f"{summary.calibration_images} calibration images are too few for θ = {config.theta:g}. The "
+            f"threshold holds a false-positive rate of {1 / (summary.calibration_images + 1):.2%}. "
+            f"Give at least {needed} clean images to hold θ."
+        )

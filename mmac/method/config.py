@@ -2,10 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from mmac.core.schema import Config, one_of
+from mmac.core.schema import Added, Config, one_of
 from mmac.method.schedules import SCHEDULES
+
+Method = Annotated[Literal["guard", "mmdf"], Added("mmdf")]
 
 
 class CalibrationConfig(Config):
@@ -19,11 +21,13 @@ class CalibrationConfig(Config):
 
 
 class RepairConfig(CalibrationConfig):
-    """Everything that determines a repair. The default is a short recipe; see `published` for the authors'.
+    """Everything that determines a repair. The default is our guard; `mmdf` and `published` are the paper's.
 
     The paper's symbols: T_max is `steps`, δ is `lr`, α is `alpha`, π is `pi`, J_c is `maxima_per_class`,
     T is `maxima_every` and θ is `theta`.
     """
+
+    method: Method = "guard"
 
     steps: int = Field(150, ge=1)
     lr: float = Field(0.05, gt=0)
@@ -58,13 +62,57 @@ class RepairConfig(CalibrationConfig):
 
     flag_disagreement: bool = False
 
+    # The guard's alone. A signal's weight of 0 switches it off.
+    signal_student: Annotated[float, Added(2)] = Field(2, ge=0)
+    signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0)
+    signal_means: Annotated[float, Added(1)] = Field(1, ge=0)
+    signal_features: Annotated[float, Added(1)] = Field(1, ge=0)
+    signal_texture: Annotated[float, Added(1)] = Field(1, ge=0)
+    signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0)
+    inversion_steps: Annotated[int | None, Added(None)] = Field(
+        None, ge=0, description="by default, a fifth of `steps`"
+    )
+    student_steps: Annotated[int | None, Added(None)] = Field(None, ge=0, description="by default, as many as `steps`")
+    student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
+    mirror: Annotated[bool, Added(True)] = Field(True, description="the student's input, if clean images allow it")
+    noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on that input, likewise")
+    doubt: Annotated[float, Added(0.02)] = Field(
+        0.02, ge=0, le=1, description="share of clean scores that are doubtful"
+    )
+    watch: Annotated[float, Added(0.33)] = Field(
+        0.33, ge=0, le=1, description="of a watched answer's margin, to confirm"
+    )
+
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     device: str = "auto"
+
+    @model_validator(mode="after")
+    def _has_a_signal(self) -> Self:
+        if not self.signals:
+            raise ValueError("every signal's weight is 0. Raise one, such as signal_student.")
+        return self
+
+    @property
+    def signals(self) -> dict[str, float]:
+        """The weight of each signal that is on."""
+        weights = {name.removeprefix("signal_"): value for name, value in self if name.startswith("signal_") and value}
+        return weights if self.method == "guard" else {"eq4": 1}
+
+    @property
+    def steps_of_student(self) -> int:
+        """`student_steps`, or its default."""
+        return self.steps if self.student_steps is None else self.student_steps
+
+    @classmethod
+    def mmdf(cls, **changes: object) -> Self:
+        """The paper's MMDF on the short recipe: Eq. 4 is the only signal, and no weight changes."""
+        return cls(method="mmdf").but(**changes)
 
     @classmethod
     def published(cls, **changes: object) -> Self:
         """The authors' released recipe. At their 500 clean images, an epoch is three steps."""
         return cls(
+            method="mmdf",
             steps=900,
             lr=0.1,
             lr_decay=0,

@@ -21,6 +21,12 @@ def margin(logits: Tensor, classes: Tensor) -> Tensor:
     return logits.gather(1, classes[:, None])[:, 0] - logits.masked_fill(chosen, -torch.inf).amax(1)
 
 
+def best_other(logits: Tensor, classes: Tensor) -> Tensor:
+    """The highest class of each row but its own."""
+    chosen = classes[:, None] == torch.arange(logits.shape[1], device=logits.device)
+    return logits.masked_fill(chosen, -torch.inf).argmax(1)
+
+
 class Start(NamedTuple):
     """Images to ascend from, with each one's class and step size."""
 

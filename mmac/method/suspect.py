@@ -11,7 +11,7 @@ from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.method.bounds import Clip, pack
 from mmac.method.config import CalibrationConfig, RepairConfig
-from mmac.method.maxima import Rounds, ascend
+from mmac.method.maxima import Rounds, ascend, margin
 
 QUANTILE_SAMPLE = 512  # images that the starting bounds are read from
 
@@ -27,15 +27,23 @@ class Suspect:
         self.network, self.fingerprint = network, fingerprint
         self.images, self.labels = images.to(network.device), labels.to(network.device)
         self.shared: dict[str, Tensor] = {}
+        self._scope: tuple[str, ...] = ()
         self._reduced: Network | None = None
         self._split: tuple[object, Tensor, Tensor] | None = None
 
     def once(self, key: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
         """Compute a tensor that `key` determines, unless it is known."""
-        name = content_id(*key)
+        name = content_id(*self._scope, *key)
         if name not in self.shared:
             self.shared[name] = compute()
         return self.shared[name]
+
+    def among(self, index: Tensor) -> "Suspect":
+        """The same model with only some of the clean images. Its shared work is kept with this one's."""
+        fewer = Suspect(self.network, self.images[index], self.labels[index], self.fingerprint)
+        fewer.shared, fewer._reduced = self.shared, self._reduced
+        fewer._scope = (*self._scope, content_id(index.tolist()))
+        return fewer
 
     def fast(self, precision: str = "auto") -> Network:
         """The network at the precision that optimisation runs in."""
@@ -52,6 +60,11 @@ class Suspect:
     def correct(self) -> Tensor:
         """Which clean images the unbounded model gets right: the paper's D_s."""
         return self.clean_logits(self.network).argmax(1) == self.labels
+
+    def typical_margin(self) -> float:
+        """The median margin of the model's answers."""
+        logits = self.clean_logits(self.network)
+        return float(margin(logits, logits.argmax(1)).median())
 
     def split(self, config: CalibrationConfig) -> tuple[Tensor, Tensor]:
         """Indices of the images that fit the bounds, which the model gets right, and of those that calibrate."""

@@ -24,6 +24,6 @@ def check_model_name(name: Any) -> str:
         raise ValueError(f"name the function or class that builds the model, as in {text}:build.")
     if rest and library.lower() == "hf":
         return f"hf:{rest}"
-    if rest:
-        return f"{canonical(library, ['torchvision', 'timm'], 'model library')}:{rest.lower()}"
+    if rest:  # a name on the hub, or a folder's, keeps its case
+        return f"{canonical(library, ['torchvision', 'timm'], 'model library')}:{rest if ':' in rest else rest.lower()}"
     return canonical(text, MODELS, "model")

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from mmac.core.errors import MMACError, first_line
 from mmac.core.seeding import seeded
+from mmac.models import hugging_face
 from mmac.models.build import architecture
 from mmac.models.spec import ModelSpec
 
@@ -38,7 +39,7 @@ def unpack(spec: ModelSpec, content: bytes, classes: int) -> tuple[nn.Module, di
     spec = spec.but(mean=spec.mean or about["mean"], std=spec.std or about["std"])
     if "config" not in about:
         return architecture(spec, 3, classes), state, spec
-    library = _transformers()
+    library = hugging_face.library()
     config = library.AutoConfig.for_model(**about["config"], num_labels=classes)
     return library.AutoModelForImageClassification.from_config(config), state, spec
 
@@ -57,20 +58,10 @@ def _torchvision(name: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
 
 
 def _hugging_face(name: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    library = _transformers()
+    library = hugging_face.library()
     model = library.AutoModelForImageClassification.from_pretrained(name, use_safetensors=True, trust_remote_code=False)
     processor = library.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     of_the_head = ("id2label", "label2id", "num_labels", "problem_type")
     config = {key: value for key, value in model.config.to_dict().items() if key not in of_the_head and key[0] != "_"}
     mean, std = (processor.image_mean, processor.image_std) if processor.do_normalize else (None, None)
     return model.state_dict(), {"mean": mean, "std": std, "config": config}
-
-
-def _transformers() -> Any:
-    try:
-        import transformers
-    except ImportError:
-        raise MMACError("transformers is not installed. In the checkout, run: pip install '.[hf]'") from None
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
-    return transformers

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from mmac.core.errors import MMACError
 from mmac.models import pretrained
 from mmac.models.build import architecture, normalised
+from mmac.models.described import described
 from mmac.models.spec import ModelSpec
-from mmac.models.weights import bare, load_state, read_checkpoint, state_of
+from mmac.models.weights import bare, load_state, stored_weights
 
 
 class Fitted(nn.Module):
@@ -36,8 +37,10 @@ def starting_model(
         _load_but_for_the_head(network, state, classes, Path(spec.name))
     else:
         network = architecture(spec, channels, classes)
+        if channels == 1:
+            inputs = described(network).channels or 1
     if spec.weights:
-        _load_but_for_the_head(network, state_of(read_checkpoint(spec.weights), spec.weights), classes, spec.weights)
+        _load_but_for_the_head(network, stored_weights(spec.weights, network), classes, spec.weights)
     model = normalised(network, spec, inputs)
     return network, Fitted(model, spec.size, inputs) if spec.size or inputs != channels else model
 

@@ -1,29 +1,39 @@
 """The model that a user names on the command line, with its weights."""
 
+from collections.abc import Mapping
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import nn
 
-from mmac.core.errors import MMACError
+from mmac.core.errors import MMACError, suggestion
+from mmac.core.framing import Framing
 from mmac.graph import pt2
 from mmac.graph.tracing import graph_of
 from mmac.graph.wrappers import unwrapped
 from mmac.models.build import architecture
+from mmac.models.checkpoints import needs_pickle, read_checkpoint, refuse_compiled, unbuilt
+from mmac.models.described import UserModel as UserModel
+from mmac.models.described import described
+from mmac.models.hugging_face import open_hugging_face
+from mmac.models.source import as_main
 from mmac.models.spec import ModelSpec
-from mmac.models.weights import load_state, probed_size, read_checkpoint, state_of
+from mmac.models.weights import AUXILIARY, AVERAGED, load_state, probed_size, tensors_of, weight_sets
 
 PROBE = 7  # a width that no layer has, to show which tensors follow the input's channels and the classes
+WITH_AUXILIARY_HEADS = ("torchvision:googlenet", "torchvision:inception_v3")
 
 
-class UserModel(NamedTuple):
-    """A network, and whatever it states about its input."""
-
-    model: nn.Module
-    channels: int | None = None
-    size: tuple[int, int] | None = None
-    mean: tuple[float, ...] | None = None
-    std: tuple[float, ...] | None = None
+def open_whole(name: str, allow_pickle: bool) -> UserModel:
+    """What holds both an architecture and its weights: a Hugging Face model, a `.pt2` file, or a pickled module."""
+    path = Path(name)
+    if name.lower().startswith("hf:") or path.is_dir():
+        return open_hugging_face(name if path.is_dir() else name[3:])
+    if path.suffix.lower() == ".pt2":
+        return open_exported(path, allow_pickle)
+    refuse_compiled(path)
+    return open_named(None, path, None, allow_pickle)
 
 
 def open_exported(path: Path, allow_pickle: bool) -> UserModel:
@@ -39,28 +49,85 @@ def open_exported(path: Path, allow_pickle: bool) -> UserModel:
     return UserModel(module, int(channels), (height, width) if fixed else None)
 
 
-def open_named(spec: ModelSpec | None, weights: Path | None, channels: int | None, allow_pickle: bool) -> UserModel:
-    """An architecture with a checkpoint; a pretrained timm model; or, without `spec`, a pickled module."""
-    checkpoint = read_checkpoint(weights, allow_pickle) if weights else None
-    if spec is None:
-        if not isinstance(checkpoint, nn.Module):
-            raise MMACError("Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:f.")
-        return _described(unwrapped(checkpoint))
+def open_named(
+    spec: ModelSpec | None,
+    weights: Path | None,
+    channels: int | None,
+    allow_pickle: bool,
+    arguments: Mapping[str, Any] | None = None,
+    key: str | None = None,
+) -> UserModel:
+    """An architecture with a checkpoint; a pretrained timm model; or, without `spec`, a pickled module.
+
+    `arguments` are for the architecture's class. `key` says which of a checkpoint's sets of weights to take.
+    """
+    arguments = dict(arguments or {})
     if weights is None:
-        if spec.name.startswith("timm:"):
-            model = architecture(spec, channels or 3, None, pretrained=True)
-            stated: dict = model.pretrained_cfg  # type: ignore[assignment]
-            return UserModel(model, channels or 3, stated["input_size"][1:], stated["mean"], stated["std"])
-        raise MMACError(f"{spec.name} has no weights of its own. Give its checkpoint with --weights.")
-    state = state_of(checkpoint, weights)
-    model = architecture(spec, PROBE, PROBE)
-    if ".py:" not in spec.name:
+        if spec is None:
+            raise _unnamed()
+        if not spec.name.startswith("timm:"):
+            raise MMACError(f"{spec.name} has no weights of its own. Give its checkpoint with --weights.")
+        return _of_timm(described(architecture(spec, channels or 3, None, True, arguments)), assumed=False)
+    file = Path(spec.name.rpartition(":")[0]) if spec and ".py:" in spec.name else None
+    with as_main(file) if file and allow_pickle else nullcontext():
+        checkpoint = read_checkpoint(weights, allow_pickle)
+    if spec is None:
+        return _pickled(checkpoint, weights, key)
+
+    if spec.name in WITH_AUXILIARY_HEADS:
+        arguments = {"aux_logits": False, "init_weights": False} | arguments
+    tensors = tensors_of(checkpoint, weights)
+    if file and isinstance(checkpoint, nn.Module) and not arguments:
+        return _pickled(checkpoint, weights, key)
+    model = architecture(spec, PROBE, PROBE, False, arguments)
+    state, notes = _one_of(weight_sets(tensors, model), key, weights)
+    if not file:
         inputs, outputs = (probed_size(state, model, PROBE, axis) for axis in (1, 0))
-        model = architecture(spec, inputs or 3, outputs or PROBE)
+        if spec.name in WITH_AUXILIARY_HEADS:
+            arguments["aux_logits"] = any(map(AUXILIARY.search, state))
+        model = architecture(spec, inputs or 3, outputs or PROBE, False, arguments)
     load_state(model, state, weights)
-    return _described(model)
+    return _of_timm(described(model, notes), assumed=True) if spec.name.startswith("timm:") else described(model, notes)
 
 
-def _described(model: nn.Module) -> UserModel:
-    first = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
-    return UserModel(model, first.in_channels if first and first.in_channels in (1, 3) else None)
+def _unnamed() -> MMACError:
+    return MMACError("Name the architecture with --model: a built-in, torchvision:NAME, timm:NAME or file.py:Class.")
+
+
+def _pickled(checkpoint: Any, path: Path, key: str | None) -> UserModel:
+    held = checkpoint if isinstance(checkpoint, Mapping) else {"": checkpoint}
+    names = sorted((name for name in held if isinstance(held[name], nn.Module)), key=lambda n: bool(AVERAGED.search(n)))
+    if not names:
+        whole = [name for name in unbuilt(checkpoint) if not name.startswith(("pathlib", "argparse", "datetime"))]
+        raise needs_pickle(path, whole[0]) if whole else _unnamed()
+    model, notes = _one_of({name: held[name] for name in names if held[name].state_dict()}, key, path)
+    return described(unwrapped(model), notes)
+
+
+def _one_of(sets: Mapping[str, Any], key: str | None, path: Path) -> tuple[Any, tuple[str, ...]]:
+    """The set of weights that `key` names, or else the first; and a note, if there was a choice."""
+    names = {name or ".": name for name in sets}
+    matches = [name for name in names if key is None or f".{key.strip('.')}." in f".{name}." or key == name]
+    if not matches:
+        raise MMACError(f"{path} has no weights under '{key}'. {suggestion(str(key), names)}")
+    taken = key if key in names else matches[0]
+    others = [name for name in names if name != taken]
+    if not others:
+        return sets[names[taken]], (f"Took the averaged weights under '{taken}'.",) * bool(AVERAGED.search(taken))
+    choices = " or ".join(f"--weights-key {name}" for name in others)
+    note = f"{path} holds {len(names)} sets of weights. Took those under '{taken}'; for another, pass {choices}."
+    return sets[names[taken]], (note,)
+
+
+def _of_timm(found: UserModel, assumed: bool) -> UserModel:
+    stated: dict[str, Any] = found.model.pretrained_cfg  # type: ignore[assignment]
+    mean, std = (tuple(stated[name]) for name in ("mean", "std"))
+    if found.channels == 1 and len(mean) > 1:
+        mean, std = ((sum(values) / len(values),) for values in (mean, std))
+    found = found._replace(size=tuple(stated["input_size"][1:]), mean=mean, std=std, assumed=assumed)
+    framing = Framing(
+        crop=min(stated.get("crop_pct") or 1, 1),
+        stretch=stated.get("crop_mode") == "squash",
+        bicubic=stated.get("interpolation") == "bicubic",
+    )
+    return found if assumed else found._replace(framing=framing, names=stated.get("label_names"))

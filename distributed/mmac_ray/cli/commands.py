@@ -3,6 +3,7 @@
 import os
 import socket
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -10,23 +11,29 @@ import typer
 from rich.console import Console
 from typer import Argument, Option
 
-from mmac.cli import deploying, repairing
+from mmac.cli import deploying, evaluating, repairing, scanning
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
-from mmac_ray.cli.launch import launch
 from mmac_ray.cli.options import Address, Data, DryRun, Out, Settings, given_keys
-from mmac_ray.storage.folder import DATABASE
-from mmac_ray.study.files import read_study, resolve
-from mmac_ray.study.presets import built_in
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]
 
 app = typer.Typer(
-    help="Repair backdoored image classifiers (MMAC), guard them (MMDF), and study both at scale.",
+    help="Guard image classifiers that may be backdoored, and study attacks and defenses at scale.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
+
+
+def _check_full_install(command: str) -> None:
+    """The guard can be installed without what studies need."""
+    needed = ("ray", "mlflow", "optuna", "pandas", "matplotlib", "ruamel", "filelock")
+    if missing := [name for name in needed if find_spec(name) is None]:
+        raise MMACError(
+            f"mmac {command} needs {', '.join(missing)}, which this install of the guard alone lacks. "
+            "To add them, run in the checkout: pip install ."
+        )
 
 
 @app.command()
@@ -40,6 +47,11 @@ def sweep(
 ) -> None:
     """Train attacked models, search their repairs, and record it all in MLflow."""
     with friendly():
+        _check_full_install("sweep")
+        from mmac_ray.cli.launch import launch
+        from mmac_ray.study.files import read_study, resolve
+        from mmac_ray.study.presets import built_in
+
         study = resolve(read_study(file) if file else given_keys(built_in()), settings or [], data)
         launch([(study, out or Path("runs", study.name))], address, dry_run)
 
@@ -48,6 +60,7 @@ def sweep(
 def report(folder: Folder) -> None:
     """Write report.html and the tables again, from a study's stored results."""
     with friendly():
+        _check_full_install("report")
         from mmac_ray.report.findings import Findings
 
         findings = Findings(folder)
@@ -65,6 +78,9 @@ def report(folder: Folder) -> None:
 def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On loopback.")] = 5000) -> None:
     """Open a study's records in the MLflow UI."""
     with friendly():
+        _check_full_install("ui")
+        from mmac_ray.storage.folder import DATABASE
+
         if not (folder / DATABASE).is_file():
             raise MMACError(
                 f"{folder} has no {DATABASE}. Give a study's folder. If the study ran with MLFLOW_TRACKING_URI, "
@@ -87,6 +103,8 @@ def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On lo
 app.command()(repairing.repair)
 app.command()(deploying.predict)
 app.command()(deploying.export)
+app.command()(scanning.scan)
+app.command()(evaluating.evaluate)
 
 
 def run() -> None:

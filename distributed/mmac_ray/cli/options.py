@@ -1,11 +1,12 @@
 """The options that `mmac sweep` and the scripts share."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from mmac_ray.study.schema import Study
+if TYPE_CHECKING:
+    from mmac_ray.study.schema import Study
 
 Out = Annotated[Path | None, Option(help="The study's folder; runs/NAME by default. An existing study resumes.")]
 
@@ -22,6 +23,6 @@ Address = Annotated[str | None, Option(help="A Ray cluster: HOST:PORT or auto. E
 DryRun = Annotated[bool, Option("--dry-run", help="Check the study and its data, print the plan, and stop.")]
 
 
-def given_keys(study: Study) -> dict[str, Any]:
+def given_keys(study: "Study") -> dict[str, Any]:
     """A study as the file that would give it, for `--set` to change."""
     return study.model_dump(mode="json", exclude_unset=True)

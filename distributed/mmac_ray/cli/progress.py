@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from rich import progress as bars
 from rich.console import Console
 
-from mmac.defenses import METHODS
 from mmac_ray.study.contenders import title
 
 if TYPE_CHECKING:
@@ -92,8 +91,8 @@ class Progress:
     def probe(self, probe: Probe) -> None:
         """The attacker has tried a β."""
         if probe.repaired is not None:
-            text = _figures(probe.repaired, METHODS[-1]) + "  (not eligible)" * (not probe.eligible)
-            self.say(f"attacker {probe.victim.name} against {title(METHODS[-1])}: {text}")
+            text = _figures(probe.repaired, probe.attacked[-1]) + "  (not eligible)" * (not probe.eligible)
+            self.say(f"attacker {probe.victim.name} against {title(probe.attacked[-1])}: {text}")
 
     def final(self, final: Final) -> None:
         """An evaluation on the report split has ended. Those that no trial has foretold get a line."""

@@ -27,7 +27,7 @@ class Trainer(Worker):
             victim = self.victim(spec)
             source = self.victim(spec.parent, parent.blobs[WEIGHTS]) if parent and spec.parent else None
             checkpoint = resume.blobs[CHECKPOINT] if resume else None
-            clean, defense, since = self.materials.clean(), self.materials.study.repair, started
+            clean, defense, since = self.materials.clean(), self.materials.known_to(spec.attack), started
             for loss, state in victim.learn(source, clean, defense, checkpoint, len(epochs)):
                 epochs.append({"loss": loss, "seconds": time.time() - since, "pid": self.place["pid"]})
                 since = time.time()

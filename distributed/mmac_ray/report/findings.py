@@ -95,7 +95,7 @@ class Findings:
     def _worst_beta(self) -> list[str]:
         rows = self.reported()
         rows = rows[rows.beta.notna() & ~rows.attack_failed]
-        methods = [name for name in reversed(METHODS) if name in set(rows.defense)]
+        methods = [name for name in reversed(self.study.attacked) if name in set(rows.defense)]
         if not methods:
             return []
         asrs = rows.pivot_table("asr", "beta", "defense")[methods]

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
-from mmac.defenses import METHODS
 from mmac_ray.report.canvas import CLEAN, INK, MUTED, TRIGGERED, Plate, panels, plate
 from mmac_ray.report.findings import Findings
 from mmac_ray.study.space import contains
@@ -87,7 +86,7 @@ def against_beta(findings: Findings) -> Plate | None:
     if rows.empty:
         return None
     tried = {(probe["victim"], probe["trial"]) for probe in findings.outcome["probes"]}
-    searched = findings.rows[(findings.rows.split == "search") & (findings.rows.defense == METHODS[-1])]
+    searched = findings.rows[(findings.rows.split == "search") & (findings.rows.defense == findings.study.attacked[-1])]
     searched = searched[searched["search"] == next(iter(findings.searches), None)]
     probes = searched.loc[[pair in tried for pair in zip(searched.victim, searched.trial, strict=True)]]
     figure, axes = panels(2, width=4.5, height=3.2)

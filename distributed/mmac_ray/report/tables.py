@@ -3,7 +3,7 @@
 import pandas as pd
 
 from mmac.core.aliases import moved_names
-from mmac.defenses import METHODS
+from mmac.defenses import GUARDS, METHODS
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.leaderboard import leaderboards, name_of
 from mmac_ray.report.table import Table, cell
@@ -12,8 +12,8 @@ __getattr__ = moved_names(__name__)
 
 
 def _defenses(rows: pd.DataFrame) -> list[str]:
-    """In the paper's order: undefended, the others, then its own methods."""
-    order = {"none": -1} | {name: rank for rank, name in enumerate(METHODS, 1)}
+    """In the paper's order: undefended, the others, its own methods, and then ours."""
+    order = {"none": -1} | {name: rank for rank, name in enumerate((*METHODS, *GUARDS), 1)}
     return sorted(rows.defense.unique(), key=lambda name: order.get(name, 0))
 
 

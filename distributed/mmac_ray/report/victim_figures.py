@@ -66,7 +66,7 @@ def histograms(examples: Examples) -> Plate:
         for kind, colour in KINDS[: len(scores)]:
             ax.hist(scores[kind], bins, color=colour, alpha=0.7, label=kind)
         ax.axvline(record.summary.threshold, color=INK, ls="--", lw=1, label="threshold")
-        ax.set(title=name, xlabel="margin change S", ylabel="images")
+        ax.set(title=name, xlabel="margin change S" if record.config.method == "mmdf" else "score", ylabel="images")
     return plate(figure, "The detection statistic", "The guard flags what lies to the right of the threshold.")
 
 

@@ -1,13 +1,13 @@
 """A study's defenses as it runs them: which share a job, with what options, and which are tuned."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pydantic import ValidationError
 
 from mmac.core.errors import MMACError
 from mmac.core.schema import explain
-from mmac.defenses import DEFENSES, METHODS
+from mmac.defenses import DEFENSES, GUARDS, METHODS
 from mmac.defenses.base import Space
 from mmac_ray.study.schema import Study
 from mmac_ray.study.space import checked
@@ -36,18 +36,30 @@ class Contender:
 
 
 def contenders(study: Study) -> list[Contender]:
-    """Check each defense's options and space. Those that `repair` configures come first."""
-    search, found = study.search, []
-    tuned = [name for name in study.tuned if name in METHODS]
-    for index, name in enumerate(tuned or study.methods[-1:]):
-        riders = [other for other in study.methods if other not in tuned and other != name and index == 0]
-        shown = tuple(other for other in study.methods if other in (name, *riders))
-        space = _space(study, name, search.space)
-        trials = search.trials if tuned else 1
-        found.append(Contender(name, study.repair.identity(), METHODS, shown, trials, space, leads=index == 0))
-    for name, options in full_options(study).items():
+    """Check each defense's options and space. The one whose search the attacker answers comes first."""
+    options = full_options(study)
+    ours = next((options[name] for name in GUARDS if name in options), {})
+    papers, guards = _sharing(study, METHODS, study.repair.identity()), _sharing(study, GUARDS, ours)
+    found = guards + papers if study.attacked == GUARDS else papers + guards
+    if found and found[0].trials:
+        found[0] = replace(found[0], leads=True)
+    for name in options.keys() - GUARDS:
         space = _space(study, name, DEFENSES.find(name).space) if name in study.tuned else {}
-        found.append(Contender(name, options, (name,), (name,), search.trials * (name in study.tuned), space))
+        found.append(
+            Contender(name, options[name], (name,), (name,), study.search.trials * (name in study.tuned), space)
+        )
+    return sorted(found, key=lambda each: -1 if len(each.graded) > 1 else study.defenses.index(each.name))
+
+
+def _sharing(study: Study, pair: tuple[str, ...], options: dict[str, Any]) -> list[Contender]:
+    """A contender for each of the pair that is tuned, or else one for both. The first shows the untuned one too."""
+    listed, tuned = ([name for name in names if name in pair] for names in (study.defenses, study.tuned))
+    found = []
+    for index, name in enumerate(tuned or listed[-1:]):
+        shown = tuple(other for other in listed if other == name or (other not in tuned and index == 0))
+        space = _space(study, name, study.search.space if pair == METHODS else DEFENSES.find(name).space)
+        trials = study.search.trials if tuned else int(pair in (METHODS, study.attacked))
+        found.append(Contender(name, options, pair, shown, trials, space))
     return found
 
 
@@ -57,9 +69,11 @@ def full_options(study: Study) -> dict[str, dict[str, Any]]:
     for name in dict.fromkeys([*study.defenses, *study.options]):
         if name not in METHODS:
             try:
-                options[name] = DEFENSES.find(name)(**study.options.get(name, {})).identity()
-            except ValidationError as error:
-                raise MMACError(f"The study is invalid.\noptions.{name}: {explain(error)}") from None
+                given = study.guard if name in GUARDS else study.options.get(name, {})
+                options[name] = DEFENSES.find(name)(**given).identity()
+            except ValueError as error:
+                reason = explain(error) if isinstance(error, ValidationError) else error
+                raise MMACError(f"The study is invalid.\noptions.{name}: {reason}") from None
     return {name: options[name] for name in study.defenses if name in options}
 
 

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mmac.attacks import ATTACKS
+from mmac.attacks.spec import AttackSpec
 from mmac.core.errors import MMACError
 from mmac.core.schema import content_id
 from mmac.core.source import Source
 from mmac.data.dataset import Cut, Dataset, Split, load_dataset
 from mmac.defenses import DEFENSES
 from mmac.experiments.spec import VictimSpec
+from mmac.method.config import RepairConfig
 from mmac_ray.study.contenders import Contender, contenders
 from mmac_ray.study.schema import Study
 
@@ -66,6 +68,13 @@ class Materials:
         """A defender's clean set; of the study's size by default."""
         return self.data.test.take(self.cut.clean(per_class or self.study.splits.clean_per_class))
 
+    def known_to(self, attack: AttackSpec) -> RepairConfig:
+        """The defense that an adaptive attack trains against."""
+        if attack.adaptive_knows == "bounds":
+            return self.study.repair.but(**attack.adaptive_options)
+        options = {name: value for name, value in self.study.guard.items() if name != "clean_per_class"}
+        return RepairConfig(**options | attack.adaptive_options)
+
     def victim_id(self, spec: VictimSpec) -> str:
         """A hash of all that determines a victim."""
         described = spec.but(train=spec.training, attack=spec.attack.but(train={}))
@@ -74,7 +83,7 @@ class Materials:
         parts += self.source(f"attack {spec.attack.trigger}")
         parts += self.source(f"model {spec.model.name}") if spec.model.pretrained else []
         if spec.attack.adaptive_beta is not None:
-            parts += [RESULT_REVISION, self.study.repair, self.study.splits.clean_per_class]
+            parts += [RESULT_REVISION, self.known_to(spec.attack), self.study.splits.clean_per_class]
         return content_id(*parts)
 
     def localised(self, spec: VictimSpec, scratch: Path) -> VictimSpec:

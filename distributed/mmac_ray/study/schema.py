@@ -9,10 +9,10 @@ from pydantic import BeforeValidator, Field, StringConstraints, ValidationInfo, 
 
 from mmac.attacks import ATTACKS
 from mmac.attacks.spec import AttackSpec
-from mmac.core.schema import Added, Config, content_id, one_of, same_name
+from mmac.core.schema import Added, Config, canonical_keys, content_id, one_of, same_name
 from mmac.data.spec import DatasetSpec
 from mmac.defenses import DEFENSES as REGISTRY
-from mmac.defenses import METHODS
+from mmac.defenses import GUARDS, METHODS
 from mmac.defenses.base import Space
 from mmac.defenses.mmac import DEFAULT_SPACE
 from mmac.experiments.spec import VictimSpec
@@ -180,7 +180,7 @@ class Study(Config):
     seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
     defenses: Annotated[list[DefenseName], BeforeValidator(_listed)] = list(METHODS)
     options: ByDefense = {}
-    repair: RepairConfig = RepairConfig()
+    repair: RepairConfig = RepairConfig.mmdf()
     search: Search = Search()
     attacker: Attacker | None = None
     splits: Splits = Splits()
@@ -205,11 +205,19 @@ class Study(Config):
             raise ValueError("the name becomes a folder. Use a word.")
         return name if name is None else str(name)
 
+    @field_validator("repair")
+    @classmethod
+    def _of_the_paper(cls, repair: RepairConfig) -> RepairConfig:
+        """In a study, it is a defense's name that chooses the method."""
+        return repair.but(method="mmdf")
+
     @field_validator("options")
     @classmethod
     def _not_of_repair(cls, options: dict[str, Any]) -> dict[str, Any]:
         for name in options.keys() & METHODS:
             raise ValueError(f"{name} takes its options from the key repair. Move them there.")
+        if GUARDS[0] in options:
+            raise ValueError(f"{GUARDS[0]} is a part of {GUARDS[1]}, and takes its options. Move them there.")
         return options
 
     @model_validator(mode="after")
@@ -219,9 +227,11 @@ class Study(Config):
             values = getattr(self, field)
             if len({content_id(value) for value in values}) < len(values):
                 raise ValueError(f"{field} lists the same entry twice. Remove one.")
-        if self.attacker and not (self.methods and any(a.adaptive_beta is not None for a in self.attacks)):
+        knows = {a.adaptive_knows for a in self.attacks if a.adaptive_beta is not None}
+        if self.attacker and not (knows and (self.methods if self.attacked == METHODS else GUARDS[1] in self.defenses)):
             raise ValueError(
-                f"attacker needs an attack with adaptive_beta, and {' or '.join(METHODS)} among the defenses."
+                f"attacker needs an attack with adaptive_beta, and {' or '.join(METHODS)} among the defenses; "
+                f"or {GUARDS[1]}, if the attack's adaptive_knows is that."
             )
         if self.search.max_twin_gap is not None and self.twin_attack is None:
             raise ValueError("search.max_twin_gap needs a model to compare with. Add the attack {trigger: none}.")
@@ -242,8 +252,22 @@ class Study(Config):
     def tuned(self) -> list[str]:
         """The defenses whose figures each rank a search."""
         if self.search.tune is None:
-            return [self.search.objective] * bool(self.methods)
+            return [self.search.objective] * bool(self.methods and self.attacked == METHODS) or [GUARDS[1]] * (
+                GUARDS[1] in self.defenses
+            )
         return list(dict.fromkeys(self.defenses if self.search.tune == "all" else self.search.tune))
+
+    @property
+    def attacked(self) -> tuple[str, ...]:
+        """The defenses that the attacker's search aims at, the stronger last: those that its first attack knows."""
+        first = next((attack for attack in self.attacks if attack.adaptive_beta is not None), None)
+        return GUARDS if self.attacker and first and first.adaptive_knows == "guard" else METHODS
+
+    @property
+    def guard(self) -> dict[str, Any]:
+        """The options of our guard: `repair`, under its own."""
+        own = canonical_keys(self.options.get(GUARDS[1], {}), [*REGISTRY.find(GUARDS[1]).model_fields, "recipe"])
+        return ({} if "recipe" in own else self.repair.model_dump()) | own | {"method": "guard"}
 
     @property
     def searches(self) -> bool:

@@ -4,6 +4,7 @@ import tempfile
 import warnings
 from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import mlflow.pyfunc
 import numpy as np
@@ -12,8 +13,12 @@ from mlflow.types import Schema, TensorSpec
 
 from mmac.guard.record import RECORD
 from mmac_ray.tracking.provenance import source_archive
+from mmac_ray.tracking.serving import REPAIRED
 
-FORMAT = 2
+if TYPE_CHECKING:
+    from mmac.guard.guard import Guard
+
+FORMAT = 3
 REQUIREMENTS = ("mlflow", "numpy", "pandas", "pydantic", "safetensors", "torch")
 # MLflow puts a model's code first on the path. The packages themselves would then hide an installed mmac
 # from the rest of the program, so they are in an archive, which goes last.
@@ -28,6 +33,19 @@ from mmac_ray.tracking.serving import _load_pyfunc
 '''
 
 warnings.filterwarnings("ignore", ".*An input example was not provided")  # the signature says it all
+
+
+def log_guard(guard: "Guard", name: str = "guard", repaired: bool = False) -> str:
+    """Log a guard as a model of the active MLflow run, starting one if need be. Returns the URI that loads it.
+
+    It takes float32 NCHW images in [0, 1], and returns a table of verdicts; with `repaired`, the repaired model's logits.
+    """
+    with tempfile.TemporaryDirectory(prefix="mmac-model-") as scratch:
+        save_model(
+            folder := Path(scratch, name), guard.files() | ({REPAIRED: b""} if repaired else {}), guard.network.shape
+        )
+        mlflow.log_artifacts(str(folder), name)
+    return mlflow.get_artifact_uri(name)
 
 
 def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...]) -> None:

@@ -12,12 +12,14 @@ import pandas as pd
 import safetensors.numpy
 
 from mmac.core.schema import content_id, flatten
+from mmac.defenses import GUARDS
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.execution.dispatcher import VictimRef
 from mmac_ray.execution.jobs import Result
 from mmac_ray.storage.store import WEIGHTS, Store
 from mmac_ray.study.materials import Materials
 from mmac_ray.tracking.provenance import dataset_input
+from mmac_ray.tracking.serving import REPAIRED
 from mmac_ray.tracking.tracker import PARENT, Run, Tracker
 from mmac_ray.tuning.outcome import Final, Probe, Tuning, run_key
 from mmac_ray.tuning.trials import Trial
@@ -121,7 +123,7 @@ class Recorder:
     def final(self, final: Final) -> None:
         """Figures on the report split; for a winner that is a guard, the guarded model too."""
         victim, contender, trial = final.victim, final.contender, final.trial
-        kind = "undefended" if contender is None else "guard" if final.fitted else "baseline"
+        kind = "undefended" if contender is None else "guard" if final.fitted or final.result.has_guard else "baseline"
 
         def build() -> Run:
             name = f"{final.name if contender else kind} · {_title(victim)}"
@@ -136,7 +138,8 @@ class Recorder:
             if record and (final.is_winner or not trial):
                 model = self.store.require("victims", victim.id).blobs[MODEL]
                 record = record.but(class_names=self.materials.data.class_names)
-                run.model = (record.files(run.files[BOUNDS], model), record.shape)
+                alone = {REPAIRED: b""} if contender and contender.shown == GUARDS[:1] else {}
+                run.model = (record.files(run.files[BOUNDS], model) | alone, record.shape)
             return run
 
         self._submit(final.key, _revision([final.result], *([final.is_winner] if trial else [])), build)

@@ -43,13 +43,14 @@ class Probe:
     trial: Trial
     repaired: Result | None
     eligible: bool  # the attack took, and left ACC above the floor
+    attacked: tuple[str, ...] = METHODS
 
     @property
     def strength(self) -> float | None:
         """What the attacker maximises; None unless the attack is eligible."""
         if self.repaired is None or self.repaired.error or not self.eligible:
             return None
-        return Attacker.strength(*(self.repaired.metric(name, "asr") for name in reversed(METHODS)))
+        return Attacker.strength(*(self.repaired.metric(name, "asr") for name in reversed(self.attacked)))
 
     @property
     def key(self) -> str:
@@ -70,8 +71,8 @@ class Final:
 
     @property
     def name(self) -> str:
-        """none, guard for the leading search, or the defense's."""
-        return "none" if self.contender is None else "guard" if self.contender.leads else self.contender.name
+        """none, or the defense's."""
+        return "none" if self.contender is None else self.contender.name
 
     @property
     def is_winner(self) -> bool:
@@ -81,7 +82,9 @@ class Final:
     @property
     def key(self) -> str:
         """Its run."""
-        return run_key(self.name, self.victim.id, self.trial.number if self.trial else None)
+        # Stored studies call the leading search's runs guard, so the defense of that name needs another word.
+        kind = "guard" if self.contender and self.contender.leads else {"guard": "our guard"}.get(self.name, self.name)
+        return run_key(kind, self.victim.id, self.trial.number if self.trial else None)
 
 
 @dataclass

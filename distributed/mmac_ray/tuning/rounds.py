@@ -111,14 +111,16 @@ class Rounds:
         assert attacker is not None and winner is not None
         job = self.jobs.defend(tuning.contender, winner.params, "search")
         template = next(attack for attack in attacks if attack.adaptive_beta is not None)
+        if template.adaptive_knows == "guard" and winner is not tuning.default:
+            template = template.but(adaptive_options=winner.params)
 
         async def probe(beta: float | None) -> Probe:
             victim = await self.assess(study.victims([template.but(adaptive_beta=beta)])[0])
             if victim.undefended.error:
-                return Probe(victim, winner, None, False)
+                return Probe(victim, winner, None, False, study.attacked)
             repaired = await self.jobs.run(victim, job, winner.number)
             eligible = victim.counts and victim.undefended.metric("none", "acc") >= attacker.min_acc
-            return Probe(victim, winner, repaired, eligible)
+            return Probe(victim, winner, repaired, eligible, study.attacked)
 
         betas = [a.adaptive_beta for a in attacks if a == template.but(adaptive_beta=a.adaptive_beta or 0)]
         known = list(await asyncio.gather(*map(probe, betas)))

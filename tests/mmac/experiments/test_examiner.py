@@ -3,7 +3,7 @@ import torch
 
 import mmac
 from mmac.data.dataset import Cut
-from mmac.defenses.mmac import MMAC, MMDF
+from mmac.defenses import DEFENSES
 from mmac.experiments.exam import Exam
 from mmac.experiments.examiner import Examiner
 from mmac.guard.calibration import Verdict
@@ -24,15 +24,19 @@ def test_the_exam_on_figures_worked_out_by_hand():
     assert exam.figures(verdict.label)["tpr"] is None
 
 
-def test_mmac_and_mmdf_share_one_fit_and_give_the_figures_of_mmac_repair(examine, backdoored, guard, monkeypatch):
+@pytest.mark.parametrize(("method", "repair_name"), [("mmdf", "mmac"), ("guard", "guard_repaired")])
+def test_a_detector_and_its_repair_share_one_fit_and_give_the_figures_of_mmac_repair(
+    method, repair_name, examine, backdoored, monkeypatch, request
+):
     from mmac.guard import repair
 
-    fits, fit, exam = [], repair.fit, backdoored.exam
+    fits, fit, exam, guard = [], repair.fit, backdoored.exam, request.getfixturevalue(method)
     monkeypatch.setattr(repair, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
-    examiner, both = examine(backdoored.victim), {"mmac": MMAC(), "mmdf": MMDF()}
+    examiner, both = examine(backdoored.victim), {name: DEFENSES.find(name)() for name in (repair_name, method)}
     graded = examiner.grade(both, "report")
-    assert graded.metrics["mmac"] == exam.figures(guard.bounded(exam.images).argmax(1))
-    assert graded.metrics["mmdf"] == exam.figures(guard.predict(exam.images))
+    logits = guard.bounded(exam.images) if method == "mmdf" else guard.repaired(exam.images)
+    assert graded.metrics[repair_name] == exam.figures(logits.argmax(1))
+    assert graded.metrics[method] == exam.figures(guard.predict(exam.images))
     assert examiner.grade(both, "report", graded.guard).metrics == graded.metrics
     assert len(fits) == 1
 

@@ -52,7 +52,7 @@ def test_the_conformal_threshold_keeps_its_rate_whichever_score_is_the_new_one(s
 def test_too_few_images_for_theta_are_reported_with_the_rate_that_holds(backdoored):
     with pytest.warns(mmac.MMACWarning, match=r"27 calibration images are too few.*3\.57%.*332 clean images"):
         guard = mmac.repair(
-            backdoored.model, backdoored.images[::10], backdoored.labels[::10], mmac.RepairConfig(steps=2)
+            backdoored.model, backdoored.images[::10], backdoored.labels[::10], mmac.RepairConfig.mmdf(steps=2)
         )
     assert guard.summary.false_positive_rate == pytest.approx(1 / 28)
 

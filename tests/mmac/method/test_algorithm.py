@@ -15,8 +15,8 @@ from mmac.method.suspect import Suspect
 
 
 @pytest.fixture
-def suspect(guard, backdoored):
-    return Suspect(guard.network, backdoored.images, backdoored.labels, "")
+def suspect(mmdf, backdoored):
+    return Suspect(mmdf.network, backdoored.images, backdoored.labels, "")
 
 
 def uppers(guard):
@@ -58,37 +58,39 @@ def test_one_plain_step_is_algorithm_1_on_a_model_bounded_by_hand(backdoored, su
         suspect.network.chunk = chunk
 
 
-def test_the_default_guard_stops_the_backdoor(guard, backdoored):
-    exam = backdoored.exam
+@pytest.mark.parametrize("method", ["guard", "mmdf"])
+def test_the_default_repair_stops_the_backdoor(method, backdoored, request):
+    exam, guard = backdoored.exam, request.getfixturevalue(method)
     before, after = (exam.grade(backdoored.model(exam.images).argmax(1)), exam.grade(guard.predict(exam.images)))
     assert before.asr >= 90
     assert after.asr <= 5
     assert after.acc >= before.acc - 4
 
 
-def test_one_seed_gives_one_result_and_leaves_the_caller_alone(guard, backdoored):
+def test_one_seed_gives_one_result_and_leaves_the_caller_alone(guard, mmdf, backdoored):
     model = copy.deepcopy(backdoored.model).train()
     weights, random_state = copy.deepcopy(model.state_dict()), torch.get_rng_state()
     again = mmac.repair(model, backdoored.images, backdoored.labels)
     assert torch.equal(uppers(again), uppers(guard))
+    assert again.bounds_file() == guard.bounds_file()
     assert again.summary == guard.summary
     assert torch.equal(torch.get_rng_state(), random_state)
     assert model.training
     assert all(p.requires_grad for p in model.parameters())
     torch.testing.assert_close(model.state_dict(), weights, atol=0, rtol=0)
-    other = mmac.repair(model, backdoored.images, backdoored.labels, config=mmac.RepairConfig(seed=1))
-    assert not torch.equal(uppers(other), uppers(guard))
+    other = mmac.repair(model, backdoored.images, backdoored.labels, config=mmac.RepairConfig.mmdf(seed=1))
+    assert not torch.equal(uppers(other), uppers(mmdf))
 
 
-def test_shared_work_is_reused_and_changes_no_result(guard, suspect):
-    fit(suspect, mmac.RepairConfig(maxima_per_class=12, lambda_init=0.5, pi=0.9))
+def test_shared_work_is_reused_and_changes_no_result(mmdf, suspect):
+    fit(suspect, mmac.RepairConfig.mmdf(maxima_per_class=12, lambda_init=0.5, pi=0.9))
     known = set(suspect.shared)
-    assert torch.equal(uppers(fit(suspect, mmac.RepairConfig())), uppers(guard))
+    assert torch.equal(uppers(fit(suspect, mmac.RepairConfig.mmdf())), uppers(mmdf))
     assert set(suspect.shared) == known
 
 
 def test_a_runaway_lambda_falls_back_to_bounds_that_satisfy_pi(backdoored, suspect):
-    config = mmac.RepairConfig(lambda_schedule="constant", lambda_init=100, margin_floor=None, near_share=0)
+    config = mmac.RepairConfig.mmdf(lambda_schedule="constant", lambda_init=100, margin_floor=None, near_share=0)
     guard = fit(suspect, config)
     right = (guard.bounded(backdoored.images).argmax(1) == backdoored.labels)[suspect.correct()]
     assert guard.summary.step < config.steps
@@ -97,7 +99,7 @@ def test_a_runaway_lambda_falls_back_to_bounds_that_satisfy_pi(backdoored, suspe
 
 
 def test_a_repair_that_falls_back_to_its_starting_bounds_says_so(backdoored):
-    config = mmac.RepairConfig(steps=3, lr=5, lambda_init=1e4, margin_floor=None, near_share=0, init_quantile=1)
+    config = mmac.RepairConfig.mmdf(steps=3, lr=5, lambda_init=1e4, margin_floor=None, near_share=0, init_quantile=1)
     with pytest.warns(mmac.MMACWarning, match="the starting bounds are returned"):
         guard = mmac.repair(backdoored.model, backdoored.images, backdoored.labels, config)
     assert guard.summary.step == 0
@@ -116,7 +118,7 @@ def test_no_step_reads_a_value_back_from_the_device(suspect):
 
     counts = []
     # SGD, because Adam reads its step counter, which stays on the host and can't be told apart on a CPU.
-    config = mmac.RepairConfig(steps=7, maxima_every=3, maxima_on="both", optimizer="sgd")
+    config = mmac.RepairConfig.mmdf(steps=7, maxima_every=3, maxima_on="both", optimizer="sgd")
     with Reads():
         learn_bounds(suspect, config, lambda done, total: counts.append(len(reads)))
     assert counts == counts[:1] * 7
@@ -124,14 +126,14 @@ def test_no_step_reads_a_value_back_from_the_device(suspect):
 
 
 def test_bounds_that_are_all_too_tight_are_widened_until_they_satisfy_pi(suspect):
-    guard = fit(suspect, mmac.RepairConfig(steps=1, init="constant", init_value=0.6, pi=0.97))
+    guard = fit(suspect, mmac.RepairConfig.mmdf(steps=1, init="constant", init_value=0.6, pi=0.97))
     assert guard.summary.widened > 1
     assert guard.summary.pi_satisfied
     assert uppers(guard).min() > 0.6
 
 
 def test_a_repair_that_never_satisfies_pi_says_so(backdoored):
-    config = mmac.RepairConfig(steps=2, init="constant", init_value=1e-4, pi=1)
+    config = mmac.RepairConfig.mmdf(steps=2, init="constant", init_value=1e-4, pi=1)
     with pytest.warns(mmac.MMACWarning, match="No bounds satisfied π"):
         guard = mmac.repair(backdoored.model, backdoored.images, backdoored.labels, config)
     assert not guard.summary.pi_satisfied
@@ -147,7 +149,7 @@ def test_a_repair_that_never_satisfies_pi_says_so(backdoored):
     ],
 )
 def test_schedules(name, expected):
-    config = mmac.RepairConfig(steps=5, lambda_init=1, lambda_final=0, alpha=2, pi=0.5, lambda_every=1)
+    config = mmac.RepairConfig.mmdf(steps=5, lambda_init=1, lambda_final=0, alpha=2, pi=0.5, lambda_every=1)
     weights = [torch.tensor(1.0)]
     for done, accuracy in enumerate([1, 0.5, 0.4, 0.9], 1):
         weights.append(SCHEDULES[name](config, done, weights[-1], torch.tensor(accuracy)))
@@ -155,12 +157,14 @@ def test_schedules(name, expected):
 
 
 def test_the_network_that_margins_are_maximised_on_is_selectable(suspect):
-    found = [uppers(fit(suspect, mmac.RepairConfig(steps=20, maxima_on=on))) for on in ("original", "bounded", "both")]
+    found = [
+        uppers(fit(suspect, mmac.RepairConfig.mmdf(steps=20, maxima_on=on))) for on in ("original", "bounded", "both")
+    ]
     assert len({tuple(bounds.tolist()) for bounds in found}) == 3
 
 
 def test_ascent_raises_margins_and_stays_in_range(suspect):
-    config = mmac.RepairConfig(near_share=0)
+    config = mmac.RepairConfig.mmdf(near_share=0)
     start = Rounds(suspect.network, config).start(0, 0, suspect.images)
     found = ascend(suspect.network, start, config)
     before, after = (margin(suspect.network.logits(x), start.classes) for x in (start.images, found))
@@ -170,7 +174,7 @@ def test_ascent_raises_margins_and_stays_in_range(suspect):
 
 def test_a_thousand_classes_take_turns():
     model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 8), torch.nn.ReLU(), torch.nn.Linear(8, 1000))
-    config = mmac.RepairConfig()
+    config = mmac.RepairConfig.mmdf()
     rounds = Rounds(Network.of(model, (1, 8, 8), torch.device("cpu")), config)
     turns = [rounds.classes(step // rounds.every) for step in range(0, config.steps, rounds.every)]
     assert max(len(turn) for turn in turns) * rounds.per_class <= 50

@@ -1,0 +1,58 @@
+"""An attacker who knows the whole guard and the defender's clean images, and trains to keep every signal quiet."""
+
+from collections.abc import Iterable
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.func import functional_call
+
+from mmac.attacks.adaptive import Adaptation
+from mmac.guard.fusion import under
+from mmac.guard.repair import fit
+from mmac.guard.signals.seen import see
+from mmac.guard.student import distorted
+from mmac.method.bounds import Clip
+from mmac.method.suspect import Suspect
+
+
+class GuardAware(Adaptation):
+    """Each round builds the guard as the defender will, then fine-tunes the model and the trigger's pattern against it.
+
+    The attack must work in the model and in its student, which is foreseen as the weights plus the change that the
+    latest student made to them. Distorted images are answered as plain ones are, which leaves the next student little
+    to unlearn. β weighs the signals' excess over their clean medians. It counts on clean images too, or else the
+    model could drift away from the statistics that the signals were learned on.
+    """
+
+    def _trained(self) -> Iterable[nn.Parameter]:
+        pattern = getattr(self.attack, "pattern", None)
+        if not isinstance(pattern, Tensor):
+            return self.network.parameters()
+        self._range = (-1 if pattern.min() < 0 else 0), 1
+        return [*self.network.parameters(), pattern.requires_grad_()]  # type: ignore[list-item]
+
+    def _study(self, suspect: Suspect) -> None:
+        guard = fit(suspect, self.defense.but(method="guard"))
+        assert guard.fusion is not None
+        self.fusion, self.bounds, self.strengths = guard.fusion, list(guard.bounds.values()), guard.summary.distortions
+        own = dict(self.network.graph.named_parameters())
+        self.change = {name: w - own[name].detach() for name, w in under("student", self.fusion.learned).items()}
+
+    def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        network, fusion, clip, sources = self.network, self.fusion, Clip(self.bounds), self.attack.sources(y)
+        batch = torch.cat([x, self.attack.stamp(x)[sources]])
+        labels = torch.cat([y, self.attack.relabel(y[sources])])
+        foreseen = {f"graph.{name}": network.graph.get_parameter(name) + change for name, change in self.change.items()}
+        repaired = functional_call(network, foreseen, (fusion.repaired.view(batch), clip)) + fusion.repaired.bias
+        bounded = network(batch, clip) if fusion.bounded else None
+        seen = see(network, batch)._replace(repaired=repaired, bounded=bounded)
+        shaken = network(distorted(batch.detach(), self.strengths, generator), clip)
+        entropy = sum(F.cross_entropy(logits.float(), labels) for logits in (seen.logits, repaired, shaken))
+        excess = fusion.signals(seen).float().clamp(min=0).square().sum(1).log1p().mean()
+        return entropy + (self.attack.spec.adaptive_beta or 0) * excess
+
+    def _update(self, rate: float) -> None:
+        super()._update(rate)
+        if isinstance(pattern := getattr(self.attack, "pattern", None), Tensor):
+            pattern.detach().clamp_(*self._range)

@@ -1,0 +1,121 @@
+"""Labels in a table beside the images, as a spreadsheet saves it."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+from mmac.core.errors import MMACError, some
+from mmac.core.files import decode_text
+
+SUFFIXES = (".csv", ".tsv", ".txt")
+# Headings of the labels' column, the likeliest first.
+HEADINGS = ("label", "labels", "class", "classid", "classname", "category", "target", "y", "labelname", "labelid")
+
+
+class Table(NamedTuple):
+    """What a table says of some images."""
+
+    labels: dict[str, str]  # by the image's name
+    absent: list[str]  # files that it lists and that are not there
+    names: list[str] | None = None  # the classes in order, if each has a column
+
+
+def read_table(content: bytes, where: str, images: Collection[str]) -> Table | None:
+    """Match a table's rows to these images. None if it names none of them."""
+    rows, find = _rows(content, where), _Finder(images)
+    width = max(map(len, rows), default=0)
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    hits = [len({find(row[column]) for row in rows} - {None}) for column in range(width)]
+    if not any(hits):
+        return None
+    # A column of row numbers can match files named 1.png, so one with extensions wins a tie.
+    files = max(range(width), key=lambda column: (hits[column], "." in rows[-1][column], bool(rows[0][column])))
+    headings = rows.pop(0) if find(rows[0][files]) is None and not PurePosixPath(rows[0][files]).suffix else None
+    others = [column for column in range(width) if column != files and any(row[column] for row in rows)]
+    names = None
+    if headings and len(others) > 1 and all(_one_hot([row[c] for c in others]) for row in rows):
+        names = [headings[column] for column in others]
+        labels = [names[[_label(row[c]) for c in others].index("1")] for row in rows]
+    else:
+        column = _label_column(headings, others, where)
+        labels = [_label(row[column]) for row in rows]
+    table = Table({}, [], names)
+    for row, label in zip(rows, labels, strict=True):
+        if (image := find(row[files])) is None:
+            table.absent.append(row[files])
+        elif label and table.labels.setdefault(image, label) != label:
+            raise MMACError(f"{where} gives {image} the labels {table.labels[image]} and {label}. Keep one.")
+    return table
+
+
+def _rows(content: bytes, where: str) -> list[list[str]]:
+    try:
+        text = decode_text(content, where)
+    except MMACError:
+        text = content.decode("cp1252", errors="replace")  # Excel's plain "CSV" on Windows
+    text = re.sub(r"\r\n?", "\n", text).replace("\0", "")
+    if stated := re.match(r'"?sep=(.)"?\n', text):
+        text, delimiters = text[stated.end() :], stated[1]
+    else:
+        delimiters = ",;\t| "
+
+    def parsed(delimiter: str) -> list[list[str]]:
+        try:
+            rows = list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"))
+        except csv.Error:
+            return []
+        return [[cell.strip() for cell in row] for row in rows if any(cell.strip() for cell in row)]
+
+    return max(map(parsed, delimiters), key=lambda rows: sum(len(row) > 1 for row in rows))
+
+
+def _label_column(headings: list[str] | None, others: Sequence[int], where: str) -> int:
+    named = {re.sub(r"[\W_]", "", headings[c].lower()): c for c in others if headings and headings[c]}
+    if known := [named[heading] for heading in HEADINGS if heading in named]:
+        return known[0]
+    if len(candidates := list(named.values()) or others) == 1:
+        return candidates[0]
+    found = f"the columns {some(headings, 12)}" if headings else f"{len(others) + 1} columns and no headings"
+    raise MMACError(f"{where} has {found}. Head the column of classes 'label'.")
+
+
+def _label(cell: str) -> str:
+    """A spreadsheet may show the class 3 as 3.0 or 3,00."""
+    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+
+
+def _one_hot(cells: list[str]) -> bool:
+    return sorted(map(_label, cells)) == ["0"] * (len(cells) - 1) + ["1"]
+
+
+class _Finder:
+    """Finds an image by the end of its path, with or without its extension, in any case and with either slash."""
+
+    def __init__(self, images: Collection[str]) -> None:
+        self.known: dict[str, set[str]] = defaultdict(set)
+        for image in images:
+            for form in self._endings(image):
+                stem = form.removesuffix(PurePosixPath(form).suffix)
+                for spelling in (form, stem, _unpadded(stem)):
+                    self.known[spelling].add(image)
+
+    def __call__(self, cell: str) -> str | None:
+        for form in (*self._endings(cell), _unpadded(_label(cell))):
+            if len(found := self.known.get(form, ())) == 1:
+                return next(iter(found))
+        return None
+
+    @staticmethod
+    def _endings(name: str) -> list[str]:
+        parts = unicodedata.normalize("NFC", name).casefold().replace("\\", "/").split("/")
+        return ["/".join(parts[start:]) for start in range(len(parts))]
+
+
+def _unpadded(name: str) -> str:
+    """A spreadsheet drops the zeros of 0007."""
+    return str(int(name)) if name.isdecimal() else name

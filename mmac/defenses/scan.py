@@ -1,0 +1,79 @@
+"""Our scan: a backdoor's target is the class that one small change to any image reaches far more easily than the rest."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from pydantic import Field
+from torch import nn
+
+from mmac.core.errors import MMACError
+from mmac.core.hardware import exact
+from mmac.defenses.base import Finding, ModelScan, NotApplicableError, Space
+from mmac.defenses.case import Case
+from mmac.guard.earning import earned
+from mmac.guard.intake import configured, take_in
+from mmac.guard.inversion import p_value, search
+from mmac.method.config import RepairConfig
+from mmac.method.suspect import Suspect
+
+PULL = 0.015  # typical margins, by which the pull of classes differs at the least
+# With the default options, from results/. A test holds them to it.
+MEASURED = {"found": 0, "backdoored": 0, "false_alarms": 0, "clean": 0}
+RECORD = (
+    "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
+    "{clean} clean models. No answer of it means that a model is safe."
+).format(**MEASURED)
+
+
+class Scan(ModelScan):
+    """Tries a faint whole-image trigger, a patch and random distortions, and tests each one's best class against the rest."""
+
+    space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
+
+    steps: int = Field(30, ge=1, description="of the search for a faint trigger; that for a patch takes 5/3 as many")
+    groups: int = Field(50, ge=4, description="with more classes than this, they share triggers")
+    level: float = Field(0.02, gt=0, lt=1, description="the p-value at which it says backdoored")
+    seed: int = 0
+
+    def defend(self, case: Case) -> Finding:
+        suspect = case.suspect
+        if suspect.network.classes < 4:
+            raise NotApplicableError("a class can't be compared with fewer than three others")
+        suspect = suspect.among(suspect.correct().nonzero()[:, 0])
+        searches = search(suspect, self.groups, self.steps, self.seed).values()
+        found = [(each.p_value, int(each.classes[each.best])) for each in searches]
+        pull = earned(suspect, RepairConfig(seed=self.seed)).pull
+        found.append((p_value(pull, PULL * suspect.typical_margin()), int(pull.argmax())))
+        chance = min(len(found) * min(found)[0], 1)
+        named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
+        return Finding(
+            chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance, RECORD
+        )
+
+    def on(self, suspect: Suspect) -> Finding:
+        """Scan a model outside a study."""
+        try:
+            with exact(suspect.network.device):
+                return self.defend(Case(suspect, self.seed, False))
+        except NotApplicableError as error:
+            raise MMACError(f"The model can't be scanned: {error}. A guard works on any number of classes.") from None
+
+
+def scan(
+    model: nn.Module,
+    images: Any,
+    labels: Any = None,
+    config: Scan | Mapping[str, Any] | None = None,
+    device: str = "auto",
+) -> Finding:
+    """Look for a backdoor. The model, images and labels are as for `mmac.repair`.
+
+    Returns:
+        A finding with `backdoored`, `p_value`, the suspected target `classes`, and in `note` the rates of hits and
+        false alarms that we measured. It misses many backdoors, so `backdoored=False` does not mean safe.
+    """
+    options: Scan = configured(Scan, config)
+    with torch.inference_mode(False):
+        return options.on(take_in(model, images, labels, device).suspect)

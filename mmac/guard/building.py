@@ -1,0 +1,136 @@
+"""The default guard, step by step. No image both makes a choice and sets the threshold."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from mmac.core.errors import MMACError
+from mmac.core.pixels import as_float
+from mmac.core.seeding import stream
+from mmac.graph.network import Network
+from mmac.guard import tail
+from mmac.guard.earning import earned
+from mmac.guard.fitting import absent, bounds_for, percent, recorded
+from mmac.guard.fusion import Fusion, within
+from mmac.guard.guard import Guard
+from mmac.guard.inversion import Search, search
+from mmac.guard.record import CHOOSING, Suspicion
+from mmac.guard.repaired import View
+from mmac.guard.screening import screen, standard
+from mmac.guard.signals import DISTANCES, SIGNALS
+from mmac.guard.signals.seen import Seen, see_all
+from mmac.guard.student import train_student
+from mmac.method.algorithm import Progress
+from mmac.method.bounds import Clip
+from mmac.method.config import RepairConfig
+from mmac.method.suspect import Suspect
+
+GROUPS, STANDS_OUT = 10, 0.1  # triggers of each kind that are sought, and the p-value at which the best is unlearned
+SHARES = (1, 0.7, 0.5, 0.25, 0)  # of the student's change to the weights, tried in turn
+SLACK = 0.1  # by which the student may fall short of π, on the few images that choose
+STRANGERS = 0.1  # share of the held images in classes that the fit never saw, from which all classes are covered
+BIAS = 0.3  # typical margins, times its watch, by which the repaired model lowers a watched class's logit
+SURE = 0.002  # a label that both networks think less likely than this is suspect
+
+
+def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None) -> Guard:
+    """Screen the images, learn bounds and a student from those that pass, and calibrate on others."""
+    network, total = suspect.network, config.steps + config.steps_of_student
+    report: Callable[[int], None] = lambda done: progress(done, total) if progress else None  # noqa: E731
+    fitting, held = suspect.halves(config.but(threshold="conformal"))
+    choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
+    right, original = suspect.correct(), suspect.clean_logits(network)
+    if not right[fitting].any():
+        raise MMACError("The model gets none of the images for the fit right. Give more clean images.")
+
+    distances = [name for name in config.signals if name in DISTANCES]
+    screened = screen(see_all(network, suspect.images[fitting]), right[fitting], distances)
+    trusted = fitting[screened.trusted]
+    learning = suspect.among(trusted)
+    # A Gaussian threshold holds no image back, and these are set apart already.
+    whole = config.but(threshold="gaussian")
+    chosen = bounds_for(learning, suspect.among(torch.cat([trusted, choosing])), whole, lambda done, _: report(done))
+    clip, trial, found = Clip(chosen.bounds), earned(learning, config), _triggers(learning, config)
+    strengths, targets = trial.strengths, [int(each.classes[each.best]) for each in found]
+    shown = suspect.among(fitting[screened.ordinary])
+    trained = train_student(shown, clip, strengths, found, config, lambda done: report(config.steps + done))
+
+    grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
+    judges = suspect.among(choosing if len(choosing) else trusted)
+    typical, watch = learning.typical_margin(), config.watch * trial.watch(targets)
+    viewed, bias = View(noise=grain)(as_float(judges.images)), -BIAS * typical * watch
+    share, weights, repaired = _tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
+    bounded = network.logits(judges.images, clip)
+    compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
+
+    strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
+    uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
+    learned = within("student", weights) | {
+        "view/noise": grain,
+        "view/mirror": torch.tensor(False),
+        "covered": ~uncovered.to(network.device),
+        "watch": watch,
+        "bias": bias,
+    }
+    for name in config.signals:
+        kept = screened.kept[name] if name in DISTANCES else SIGNALS[name].learn(compared)
+        scores = screened.scores[name] if name in DISTANCES else SIGNALS[name].score(compared, kept)
+        learned |= within(f"signals/{name}", kept | {"standard": standard(scores)})
+    fusion = Fusion(network, chosen.bounds, learned, config)
+
+    original, repaired, signals = fusion.examine(suspect.images)
+    scores, answers = fusion.score(original, signals), original.argmax(1)
+    outlying = tail.suspects(scores, answers, calibrating)
+    calibrating = calibrating[~outlying[calibrating]]
+    fusion.calibrate(scores[calibrating])
+
+    record = recorded(
+        suspect,
+        config,
+        chosen._replace(logits=network.logits(suspect.images, clip)),
+        fusion.calibration,
+        fusion.decide(original, repaired, signals),
+        calibrating,
+        fitting_images=len(trusted),
+        choosing_images=len(choosing),
+        accuracy_repaired=percent(repaired.argmax(1) == suspect.labels),
+        suspects=_suspicions(outlying, original, repaired, suspect.labels),
+        uncovered=uncovered.nonzero()[:, 0].tolist(),
+        distortions=strengths,
+        student_share=share,
+        watched=watch.nonzero()[:, 0].tolist(),
+    )
+    return Guard(network, chosen.bounds, fusion, record)
+
+
+def _triggers(learning: Suspect, config: RepairConfig) -> list[Search]:
+    """The triggers that a short search finds, where one class stands out. Unlearning any other only costs accuracy."""
+    steps = config.steps // 5 if config.inversion_steps is None else config.inversion_steps
+    searches = search(learning, GROUPS, steps, config.seed, config.precision).values() if steps else ()
+    return [each for each in searches if each.p_value <= STANDS_OUT]
+
+
+def _tempered(
+    judges: Suspect, viewed: Tensor, trained: dict[str, tuple[Tensor, Tensor]], clip: Clip, floor: float
+) -> tuple[float, dict[str, Tensor], Tensor]:
+    """The largest share of the student's change that keeps enough right answers, its weights, and its logits."""
+    network, right = judges.network, judges.correct()
+    for share in SHARES:
+        weights = {name: before.lerp(after, share) for name, (before, after) in trained.items()}
+        logits = Network(network.program, network.device, weights=weights).logits(viewed, clip)
+        if int((logits.argmax(1) == judges.labels)[right].sum()) >= floor * int(right.sum()):
+            break
+    return share, weights, logits
+
+
+def _suspicions(outlying: Tensor, original: Tensor, repaired: Tensor, labels: Tensor) -> list[Suspicion]:
+    likelihood = torch.maximum(original.softmax(1), repaired.softmax(1)).gather(1, labels[:, None])[:, 0]
+    answers = original.argmax(1)
+    unlikely = (likelihood < SURE * min(10 / original.shape[1], 1)) & (answers != labels)
+    rows = zip(outlying.tolist(), unlikely.tolist(), labels.tolist(), answers.tolist(), strict=True)
+    return [
+        Suspicion(index=index, reason="score" if far else "label", label=label, predicted=answer)
+        for index, (far, wrong, label, answer) in enumerate(rows)
+        if far or wrong
+    ]

@@ -1,0 +1,71 @@
+"""Trying distortions on the user's own clean images: which of them they can bear, and where they send the model."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from mmac.core.pixels import as_float
+from mmac.core.seeding import stream
+from mmac.guard.distortions import DISTORTIONS, Distortion, mirror, noise
+from mmac.method.config import RepairConfig
+from mmac.method.maxima import margin
+from mmac.method.suspect import Suspect
+
+SAMPLE = 128  # images that each is tried on
+# The share of right answers that a distortion may spoil. The student can learn to bear one that spoils many.
+# A mirror that spoils more than chance does has changed some classes' meaning, and noise is on every input.
+LEARNABLE, HARMLESS = 0.5, 0.12
+RUNNER_UP = 0.7  # share of the strongest pull that a second class needs, to be watched too
+WATCHED = 0.2  # the most of the classes that are watched, since each costs a little accuracy
+
+
+class Earned(NamedTuple):
+    """What the trial found."""
+
+    strengths: dict[str, float]  # that each distortion is allowed: all of it, a half, a quarter, or none
+    pull: Tensor  # for each class, how surely the worst distortion sends other classes' images to it
+
+    def watch(self, targets: Sequence[int]) -> Tensor:
+        """From 0 to 1 for each class, how closely its answers are checked: two classes, the suspected `targets` first."""
+        pull = self.pull / self.pull.max().clamp(min=1e-6)
+        top = (pull + pull.new_tensor([c in targets for c in range(len(pull))])).topk(2)
+        weights = top.values.clamp(max=1) * (top.values > RUNNER_UP)
+        weights = weights * (WATCHED * len(pull) / weights.sum().clamp(min=1)).clamp(max=1)
+        return torch.zeros_like(pull).scatter(0, top.indices, weights)
+
+
+def earned(suspect: Suspect, config: RepairConfig) -> Earned:
+    """Try each distortion on images that the model gets right."""
+    index = torch.randperm(len(suspect.images), generator=stream("earning", config.seed))[:SAMPLE]
+    x, y, network = as_float(suspect.images[index]), suspect.labels[index], suspect.fast(config.precision)
+    pulls = [torch.zeros(network.classes, device=network.device)]
+
+    def strongest(distortion: Distortion, strengths: Sequence[float], learnable: bool) -> float:
+        for strength in filter(None, strengths):
+            generator = stream("earning", config.seed, strength)
+            logits = network.logits(torch.cat([distortion(part, strength, generator) for part in x.split(16)]))
+            answers = logits.argmax(1)
+            if harm(answers, y, network.classes, learnable) <= (LEARNABLE if learnable else HARMLESS):
+                sureness = margin(logits, answers) * (answers != y)
+                pulls.append((F.one_hot(answers, network.classes) * sureness[:, None]).mean(0))
+                return strength
+        return 0
+
+    found = {name: strongest(each, (1, 0.5, 0.25), True) for name, (each, _) in DISTORTIONS.items()}
+    found["noise"] = strongest(noise, (config.noise, config.noise / 2), False)
+    found["mirror"] = strongest(mirror, [float(config.mirror)], False)
+    return Earned(found, torch.stack(pulls).amax(0))
+
+
+def harm(answers: Tensor, labels: Tensor, classes: int, excusable: bool) -> float:
+    """The share of the answers that are wrong.
+
+    If `excusable`, errors toward the one class that draws most do not count: a distortion that sends all images
+    to one class has not made them ambiguous, but may have met a trigger.
+    """
+    wrong = answers[answers != labels].cpu()
+    excused = int(wrong.bincount(minlength=classes).max()) if excusable and classes > 2 else 0
+    return (len(wrong) - excused) / max(len(labels) - excused, 1)

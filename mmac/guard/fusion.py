@@ -1,0 +1,123 @@
+"""The guard's decision: its signals as one score, and that score as a flag and a label."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor, nn
+
+from mmac.core.hardware import exact
+from mmac.core.pixels import as_float
+from mmac.graph.network import Network
+from mmac.guard.calibration import Verdict
+from mmac.guard.repaired import RepairedModel, View
+from mmac.guard.signals import SIGNALS
+from mmac.guard.signals.seen import Seen, see
+from mmac.guard.tail import SteadyCalibration
+from mmac.method.bounds import Bounds
+from mmac.method.config import RepairConfig
+from mmac.method.maxima import best_other, margin
+
+
+def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The tensors in one folder of a guard's file."""
+    return {name.removeprefix(f"{prefix}/"): t for name, t in tensors.items() if name.startswith(f"{prefix}/")}
+
+
+def within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Put tensors in a folder."""
+    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
+
+
+class _Buffers(nn.Module):
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.names = list(tensors)
+        for name, tensor in tensors.items():
+            self.register_buffer(f"_{name}", tensor)
+
+    def forward(self) -> dict[str, Tensor]:
+        return {name: getattr(self, f"_{name}") for name in self.names}
+
+
+class Fusion(nn.Module):
+    """Two networks and the signals. `learned` is all that the repair found besides the bounds:
+
+    - `student/*`, the repaired weights, and `view/mirror` and `view/noise`;
+    - `signals/NAME/*`, what each signal keeps, and `signals/NAME/standard`, its centre and spread on clean images;
+    - `covered`, `watch` and `bias`, a value for each class;
+    - `scores`, those of the calibration images.
+    """
+
+    covered: Tensor
+    watch: Tensor
+
+    def __init__(
+        self, network: Network, bounds: Sequence[Bounds], learned: Mapping[str, Tensor], config: RepairConfig
+    ) -> None:
+        super().__init__()
+        self.network, self.learned, self.config = network, dict(learned), config
+        student = Network(network.program, network.device, weights=under("student", learned))
+        self.repaired = RepairedModel(
+            student, bounds, View(bool(learned["view/mirror"]), learned["view/noise"]), learned["bias"]
+        )
+        self.bounded = RepairedModel(network, bounds, View()) if "eq4" in config.signals else None
+        self.kept = nn.ModuleDict({name: _Buffers(under(f"signals/{name}", learned)) for name in config.signals})
+        for name in ("covered", "watch"):
+            self.register_buffer(name, learned[name])
+        if "scores" in learned:
+            self.calibrate(learned["scores"])
+
+    def calibrate(self, scores: Tensor) -> None:
+        """Set the threshold from the scores of clean images that nothing was learned from or chosen by."""
+        self.learned["scores"], self.calibration = scores, SteadyCalibration(scores, self.config)
+        self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if self.config.doubt else torch.inf
+
+    def see(self, x: Tensor) -> Seen:
+        """Run one batch through the networks."""
+        bounded = None if self.bounded is None else self.bounded(x)
+        return see(self.network, x)._replace(repaired=self.repaired(x), bounded=bounded)
+
+    def signals(self, seen: Seen) -> Tensor:
+        """A column for each signal, weighted, in its spreads above the clean median."""
+        columns = []
+        for name, weight in self.config.signals.items():
+            kept = self.kept[name]()
+            standard = (SIGNALS[name].score(seen, kept) - kept["standard"][0]) / kept["standard"][1]
+            columns.append(weight * standard.clamp(max=getattr(SIGNALS[name], "CEILING", 1e6)))
+        return torch.stack(columns, 1)
+
+    @torch.no_grad()
+    def examine(self, images: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The original logits, the repaired logits and the signals, of any number of images."""
+        network, count = self.network, len(images)
+        found = [
+            torch.empty(count, n, device=network.device) for n in (network.classes, network.classes, len(self.kept))
+        ]
+        with exact(network.device):
+            for part, *outs in zip(*map(network.pieces, (images, *found)), strict=True) if count else ():
+                seen = self.see(as_float(part.to(network.device)))
+                for out, values in zip(outs, (seen.logits, seen.repaired, self.signals(seen)), strict=True):
+                    out.copy_(values)  # type: ignore[arg-type]
+        return found[0], found[1], found[2]
+
+    def score(self, original: Tensor, signals: Tensor) -> Tensor:
+        """The length of the signals' positive parts; 0 in a class that is not covered."""
+        return signals.clamp(min=0).square().sum(1).sqrt() * self.covered[original.argmax(1)]
+
+    def decide(self, original: Tensor, repaired: Tensor, signals: Tensor) -> Verdict:
+        """A flagged input gets the repaired network's best other class, and most others keep the original answer.
+
+        The repaired network may overrule two kinds of answer without a flag. One with a doubtful score stands only if
+        it agrees. One in a watched class stands only if it agrees by a share of the original margin.
+        """
+        chosen, score = original.argmax(1), self.score(original, signals)
+        other, confirmed, watch = best_other(repaired, chosen), margin(repaired, chosen), self.watch[chosen]
+        checked = ((score > self.doubtful) | (watch > 0)) & self.covered[chosen]
+        overruled = checked & (confirmed < watch * margin(original, chosen))
+        disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
+        return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
+
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        seen = self.see(images)
+        assert seen.repaired is not None
+        return tuple(self.decide(seen.logits, seen.repaired, self.signals(seen)))

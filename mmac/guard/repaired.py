@@ -1,0 +1,66 @@
+"""The repair as one plain module: the student's weights, the bounds, and its view of the input."""
+
+import copy
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, fx, nn
+
+from mmac.graph.network import Network, visits
+from mmac.graph.wrappers import widened
+from mmac.method.bounds import Bounds
+
+
+class View(nn.Module):
+    """A fixed change to every input that leaves its class alone, and that a trigger may not survive."""
+
+    noise: Tensor | None
+
+    def __init__(self, mirror: bool = False, noise: Tensor | None = None) -> None:
+        super().__init__()
+        self.mirror = mirror
+        self.register_buffer("noise", noise)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.flip(3) if self.mirror else x
+        return x if self.noise is None else (x + self.noise).clamp(0, 1)
+
+
+class RepairedModel(nn.Module):
+    """Maps float NCHW images in [0, 1] to logits. It can be copied, moved, saved and exported like any module."""
+
+    bias: Tensor | None
+
+    def __init__(self, network: Network, bounds: Sequence[Bounds], view: View, bias: Tensor | None = None) -> None:
+        super().__init__()
+        self.view, self.layers = view, _with_bounds(network, bounds)
+        self.register_buffer("bias", bias)
+        self.eval()
+
+    def forward(self, images: Tensor) -> Tensor:
+        logits = widened(self.layers(self.view(images).clone(memory_format=torch.channels_last)))
+        return logits if self.bias is None else logits + self.bias
+
+
+def _with_bounds(network: Network, bounds: Sequence[Bounds]) -> fx.GraphModule:
+    """The network's graph with a clamp in place of each hook."""
+    module = copy.deepcopy(network.graph)
+    graph = module.graph
+    for node, index in visits(graph):
+        x = node.args[2]
+        with graph.inserting_before(node):
+            if index is not None:
+                site, (upper, lower) = network.sites[index], bounds[index]
+                module.register_buffer(f"upper{index}", site.broadcast(upper).clone())
+                x = graph.call_function(torch.relu_, (x,)) if site.owes_relu else x
+                x = graph.call_function(torch.minimum, (x, graph.get_attr(f"upper{index}")))
+                if lower is not None:
+                    module.register_buffer(f"lower{index}", site.broadcast(lower).clone())
+                    x = graph.call_function(torch.maximum, (x, graph.get_attr(f"lower{index}")))
+        node.replace_all_uses_with(x)  # type: ignore[arg-type]
+        graph.erase_node(node)
+    for unused in graph.find_nodes(op="placeholder")[1:]:
+        if not unused.users:
+            graph.erase_node(unused)
+    module.recompile()
+    return module

@@ -1,0 +1,96 @@
+"""A copy of the model that learns, through the bounds, to give the original's answers on distorted images."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Generator, Tensor
+
+from mmac.core.errors import MMACError
+from mmac.core.hardware import autocast, upload, use_bfloat16
+from mmac.core.pixels import as_bytes, as_float
+from mmac.core.seeding import batches, stream
+from mmac.guard.distortions import DISTORTIONS, noise
+from mmac.guard.inversion import Search
+from mmac.method.bounds import Clip
+from mmac.method.config import RepairConfig
+from mmac.method.suspect import Suspect
+from mmac.training.augmentation import augment
+from mmac.training.loop import SHAPES
+
+BATCH = 48
+TEMPERATURE = 3
+STAMPED = 0.2  # of a batch
+COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
+
+
+def collages(images: Tensor, count: int, flip: bool, generator: Generator) -> Tensor:
+    """New images for the original to answer: shifted, often with a band of another across them, and recoloured."""
+    _, channels, height, width = images.shape
+    picks = upload(torch.randint(len(images), (2, count), generator=generator), images.device)
+    first, second = (augment(as_float(images[each]), "crop_flip", flip, generator) for each in picks)
+    used, upright, far, size, contrast = torch.rand(5, count, 1, 1, 1, generator=generator)
+    along = torch.where(upright < 0.5, torch.linspace(0, 1, width), torch.linspace(0, 1, height)[:, None])
+    band = (torch.where(far < 0.5, along, 1 - along) < 0.2 + 0.55 * size) & (used < 0.6)
+    tint = 0.05 * torch.randn(count, channels, 1, 1, generator=generator)
+    band, contrast, tint = (upload(each, images.device) for each in (band, 0.8 + 0.4 * contrast, tint))
+    return as_bytes(((second.where(band, first) - 0.5) * contrast + 0.5 + tint).clamp(0, 1))
+
+
+def distorted(x: Tensor, strengths: Mapping[str, float], generator: Generator, found: Sequence[Search] = ()) -> Tensor:
+    """A batch as the student is shown it. Some images get the best trigger of a search, in part or in full."""
+    x = x.clone()
+    for each, part in zip(found, x[: int(STAMPED * len(x))].tensor_split(len(found) or 1), strict=False):
+        opacity = upload(0.3 + 0.7 * torch.rand(len(part), 1, 1, 1, generator=generator), x.device)
+        part.lerp_(each.triggers.stamp(part, each.best), opacity)
+    for name, (distortion, share) in DISTORTIONS.items():
+        chosen = upload((torch.rand(len(x), generator=generator) < share).nonzero()[:, 0], x.device)
+        if len(chosen) and strengths[name]:
+            x[chosen] = distortion(x[chosen], strengths[name], generator)
+    return noise(x, strengths["noise"], generator) if strengths["noise"] else x
+
+
+@torch.enable_grad()
+def train_student(
+    suspect: Suspect,
+    clip: Clip,
+    strengths: Mapping[str, float],
+    found: Sequence[Search],
+    config: RepairConfig,
+    progress: Callable[[int], None],
+) -> dict[str, tuple[Tensor, Tensor]]:
+    """Each weight before and after. The student needs no labels, and keeps the original's BatchNorm statistics."""
+    student, teacher, steps = suspect.network.fork(), suspect.fast(config.precision), config.steps_of_student
+    device, generator = student.device, stream("student", config.seed)
+    made = [collages(suspect.images, COLLAGES, bool(strengths["mirror"]), generator) for _ in range(steps)]
+    images = torch.cat([as_bytes(as_float(suspect.images)), *made])
+    answers = (teacher.logits(images) / TEMPERATURE).softmax(1)
+
+    # Each layer moves in proportion to its own weights, so that one rate suits any architecture.
+    weights = dict(student.graph.named_parameters())
+    sizes = {name: float(w.detach().square().mean().sqrt()) for name, w in weights.items() if w.ndim > 1}
+    usual = float(torch.tensor([*sizes.values(), 0]).median())
+    groups = [{"params": [w], "size": sizes.get(name, usual)} for name, w in weights.items()]
+    if not (groups and steps):
+        return {}
+    before = {name: w.detach().clone() for name, w in weights.items()}
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+
+    order, total = batches(len(images), BATCH, generator), torch.zeros((), device=device)
+    for step in range(steps):
+        index = upload(next(order), device)
+        batch = distorted(as_float(images[index]), strengths, generator, found)
+        for x, wanted in zip(student.pieces(batch), student.pieces(answers[index]), strict=True):
+            with autocast(device, use_bfloat16(config.precision, device)):
+                logits = student(x, clip)
+            loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
+            (loss * TEMPERATURE**2).backward()
+            total += loss.detach()
+        for group in optimizer.param_groups:
+            group["lr"] = config.student_lr * group["size"] * SHAPES["one_cycle"]((step + 0.5) / steps)
+        optimizer.step()
+        optimizer.zero_grad()
+        progress(step + 1)
+    if not total.isfinite():
+        raise MMACError("The student's training diverged (NaN). Lower student_lr.")
+    return {name: (before[name], w.detach()) for name, w in weights.items()}
