@@ -15,7 +15,7 @@ from mmac_ray.storage.store import check_format
 
 FORMAT = 1
 RESULTS = Path(__file__).parents[1] / "results"
-WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note"]
+WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note", "signals"]
 FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_target", "seconds"]
 
 

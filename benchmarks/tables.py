@@ -3,6 +3,7 @@
 A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES are patterns of names in results/.
 """
 
+import json
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -13,11 +14,12 @@ from benchmarks.keep import RESULTS, Kept, read
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
 from mmac.core.files import write_atomically
-from mmac_ray.report.leaderboard import leaderboards, name_of
+from mmac_ray.report.leaderboard import leaderboard, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
 ROOT = RESULTS.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WHOSE = {"guard": "ours", "guard_repaired": "ours", "mmdf": "the paper's", "mmac": "the paper's"}
 MARKED = re.compile(r"(<!-- table: (\S+) (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
@@ -29,21 +31,50 @@ def _board(name: str) -> Callable[[list[Kept]], Table]:
 
 
 def victims(kept: list[Kept]) -> Table:
-    """A victim in each row: its own figures, and the ASR that each of the paper's methods leaves."""
-    body = []
-    for rows, about in kept:
-        for _, own in rows.groupby("victim", sort=False):
-            first, of = own.iloc[0], {name: own[own.defense == name] for name in ("none", "mmac", "mmdf")}
-            marks = ["held out"] * (first.trigger in about["held_out"]) + ["attack failed"] * int(first.attack_failed)
-            attack = first.attack + f" ({', '.join(marks)})" * bool(marks)
-            figures = [of["none"].acc, of["none"].asr, of["mmac"].asr, of["mmdf"].asr, of["mmdf"].acc, of["mmdf"].fpr]
-            body.append([first.study.removeprefix("proving-small-"), attack, *map(cell, figures)])
-    return Table("", ["Study", "Attack", "ACC", "ASR", "MMAC's ASR", "MMDF's ASR", "its ACC", "its FPR"], body, 2)
+    """A victim in each row: its own figures, and those under MMDF, the guard and its repaired model."""
+    rows, body = pd.concat(each.rows for each in kept), []
+    held_out = {trigger for each in kept for trigger in each.about["held_out"]}
+    for _, own in rows.groupby("victim", sort=False):
+        of = {name: own[own.defense == name] for name in ("none", "mmdf", "guard", "guard_repaired")}
+        first = of["guard"].iloc[0]
+        marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
+        of["none"] = of["none"][of["none"].study == first.study]
+        cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
+        family = first.study.removeprefix("proving-small-").removeprefix("guard-").removesuffix("-ours")
+        body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
+    return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
+
+
+def headline(kept: list[Kept]) -> Table:
+    """Our two, the paper's two, and the best rival repair and detector, over all the attacks that took."""
+    rows = pd.concat(each.rows for each in kept)
+    rivals = rows[~rows.defense.isin([*WHOSE, "none"]) & ~rows.attack_failed]
+    best = [rivals[rivals.fpr.isna() == kind].groupby("defense").asr.mean().idxmin() for kind in (True, False)]
+    whose = {rows[rows.defense == name].title.iloc[0]: by for name, by in WHOSE.items()}
+    board = leaderboard(rows[rows.defense.isin([*WHOSE, *best, "none"])], "")
+    kept_columns = [board.header.index(name) for name in ("Mean ASR", "Worst ASR", "ACC lost", "FPR")]
+    body = [
+        [row[0], whose.get(row[0], "" if row[0] == "Undefended" else "a rival"), *(row[i] for i in kept_columns)]
+        for row in board.rows
+    ]
+    return Table("", ["Defense", "Whose", "Mean ASR", "Worst ASR", "ACC lost", "False positives"], body, 2)
+
+
+def signals(kept: list[Kept]) -> Table:
+    """What each of the guard's signals does alone, and what is lost without it."""
+    rows = pd.concat(each.rows for each in kept).query("~attack_failed").dropna(subset="signals")
+    found = {attack: json.loads(text) for attack, text in zip(rows.attack, rows.signals, strict=True)}
+    body = [
+        [name, *(f"{each[name][0]:.3f} / {each[name][1]:.0f}" for each in found.values())]
+        for name in next(iter(found.values()))
+    ]
+    return Table("", ["Signal", *found], body, 1)
 
 
 def asr(kept: list[Kept]) -> Table:
     """A defense in each row, from the highest mean ASR down, and an attack that took in each column."""
     rows = pd.concat(each.rows for each in kept).query("~attack_failed").dropna(subset="asr")
+    rows = rows.drop_duplicates(["victim", "defense"])
     attacks = list(rows.attack.unique())
     body = [
         [name_of(mine), *(cell(mine[mine.attack == attack].asr) for attack in attacks)]
@@ -56,6 +87,8 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
     "victims": victims,
     "asr": asr,
+    "headline": headline,
+    "signals": signals,
 }
 
 

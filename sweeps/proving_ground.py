@@ -84,7 +84,7 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
     """Every defense, with the same clean images. At the paper's scale, each has its authors' recipe."""
 
     def options(defense: str) -> dict[str, Any]:
-        published = scale == "paper" and hasattr(DEFENSES.find(defense), "published")
+        published = scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published")
         return ({"recipe": "published"} if published else LONGER.get(defense, {})) | {
             "clean_per_class": CLEAN_PER_CLASS
         }
@@ -92,7 +92,7 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
     common = {
         "dataset": {"name": "cifar10"},
         "defenses": list(DEFENSES),
-        "options": {defense: options(defense) for defense in DEFENSES if defense not in METHODS},
+        "options": {defense: options(defense) for defense in DEFENSES if defense not in (*METHODS, "guard_repaired")},
         "search": {"trials": 1, "held_out": HELD_OUT, "max_twin_gap": 2 if NO_ATTACK in keys["attacks"] else None},
         "splits": {"clean_per_class": CLEAN_PER_CLASS} | (FEWER_IMAGES if scale == "small" else {}),
     }

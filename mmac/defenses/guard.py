@@ -27,7 +27,7 @@ class Guarded(InputDetector, RepairConfig):
 
     def defend(self, case: Case) -> Calibrated:
         fitted = _Fitted.of(case, self)
-        return Calibrated(lambda x: fitted.fusion.decide(*fitted.examine(x)), fitted.note, fitted.guard)
+        return Calibrated(lambda x: fitted.fusion.reasoned(*fitted.examine(x), x.device), fitted.note, fitted.guard)
 
 
 class GuardRepaired(Repair, RepairConfig):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmac.attacks.base import Attack
 from mmac.core.pixels import as_float
-from mmac.guard.calibration import Verdict
+from mmac.guard.calibration import Reasoned, Verdict
 
 
 class Metrics(NamedTuple):
@@ -61,6 +61,18 @@ class Exam:
         """`grade` by name, and for a detector `tpr`: the percentage of triggered images that it flags."""
         tpr = _percent(answers.flagged[self.clean :]) if isinstance(answers, Verdict) else None
         return self.grade(answers)._asdict() | {"tpr": tpr}
+
+    def ablation(self, verdict: Reasoned) -> dict[str, list[float]]:
+        """For each signal, and for `all`: its AUC alone, and the TPR without it at a true FPR of 0.5%."""
+        parts = {name: values.cpu().clamp(min=0).square() for name, values in verdict.signals.items()}
+        triggered = torch.arange(len(self.labels)) >= self.clean
+
+        def figures(alone: Tensor, without: str) -> list[float]:
+            rest = torch.stack([part for name, part in parts.items() if name != without]).sum(0)
+            caught = rest[triggered] > rest[~triggered].quantile(0.995)
+            return [round(float(roc_auc_score(triggered, alone.cpu())), 4), round(_percent(caught) or 0, 2)]
+
+        return {name: figures(alone, name) for name, alone in (verdict.signals | {"all": verdict.score}).items()}
 
 
 def _percent(hits: Tensor) -> float | None:

@@ -15,6 +15,7 @@ from mmac.experiments.evidence import evidence
 from mmac.experiments.exam import Exam, Metrics
 from mmac.experiments.victims import Victim, tensors
 from mmac.graph.network import Network
+from mmac.guard.calibration import Reasoned
 from mmac.guard.guard import Guard
 from mmac.method.suspect import Suspect
 
@@ -30,6 +31,7 @@ class Graded:
     note: str = ""
     guard: Guard | None = None
     scores: Tensor | None = None  # a detector's, on the exam
+    signals: dict[str, list[float]] | None = None  # what each of a guard's adds
 
 
 class Examiner:
@@ -90,6 +92,8 @@ class Examiner:
         elif isinstance(defended, Calibrated):
             answers = defended.predict(exam.images)
             output = graded.scores = answers.score
+            if isinstance(answers, Reasoned) and len(answers.signals) > 1 and len(exam.targets):
+                graded.signals = exam.ablation(answers)
         else:
             raise TypeError(f"{name} returned a {type(defended).__name__}. Return mmac.Repaired or mmac.Finding.")
         if not output.isfinite().all():

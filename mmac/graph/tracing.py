@@ -2,11 +2,13 @@
 
 import copy
 import hashlib
+import inspect
 import io
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
+from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
@@ -106,10 +108,33 @@ def quiet() -> Iterator[None]:
         logging.disable(before)
 
 
+@contextmanager
+def _symbolic_len(model: nn.Module) -> Iterator[None]:
+    """Python's `len` must return an int, so `x.view(len(x), -1)` would fix the batch size. Lend the model another."""
+
+    def length(value: Any) -> Any:
+        return value.shape[0] if isinstance(value, Tensor) and value.ndim else len(value)
+
+    forwards = {type(module).forward for module in model.modules() if not type(module).__module__.startswith("torch.")}
+    scopes = {id(f.__globals__): f.__globals__ for f in map(inspect.unwrap, forwards) if hasattr(f, "__globals__")}
+    lent = [scope for scope in scopes.values() if "len" not in scope and scope is not globals()]
+    for scope in lent:
+        scope["len"] = length
+    try:
+        yield
+    finally:
+        for scope in lent:
+            scope.pop("len", None)
+
+
 def export(model: nn.Module, x: Tensor) -> ExportedProgram:
     """Trace `model` for any batch size."""
     try:
-        with quiet(), torch.enable_grad():  # without gradients, attention takes a path that has none
+        with (
+            quiet(),
+            _symbolic_len(model),
+            torch.enable_grad(),
+        ):  # without gradients, attention takes a path that has none
             return torch.export.export(model, (_plain(x),), dynamic_shapes=({0: Dim.DYNAMIC},))
     except Exception as error:
         raise MMACError(

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from mmac.core.hardware import exact
 from mmac.core.pixels import as_float
 from mmac.graph.network import Network
-from mmac.guard.calibration import Verdict
+from mmac.guard.calibration import Reasoned, Verdict
 from mmac.guard.repaired import RepairedModel, View
 from mmac.guard.signals import SIGNALS
 from mmac.guard.signals.seen import Seen, see
@@ -116,6 +116,11 @@ class Fusion(nn.Module):
         overruled = checked & (confirmed < watch * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
+
+    def reasoned(self, original: Tensor, repaired: Tensor, signals: Tensor, device: torch.device) -> Reasoned:
+        """`decide`, with the signals by name."""
+        named = dict(zip(self.config.signals, signals.T, strict=True))
+        return Reasoned.of(self.decide(original, repaired, signals), named, device)
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         seen = self.see(images)

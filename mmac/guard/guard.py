@@ -91,9 +91,7 @@ class Guard:
         if self.fusion is None:
             verdict = self.detector(self.network.logits(x), self.network.logits(x, self.clip))
             return Reasoned.of(verdict, {"eq4": verdict.score}, x.device)
-        original, repaired, signals = self.fusion.examine(x)
-        named = dict(zip(self.record.config.signals, signals.T, strict=True))
-        return Reasoned.of(self.fusion.decide(original, repaired, signals), named, x.device)
+        return self.fusion.reasoned(*self.fusion.examine(x), x.device)
 
     def bounds_file(self) -> bytes:
         """The bounds, the calibration scores and all else that was learned, as safetensors."""

@@ -62,5 +62,6 @@ def _with_bounds(network: Network, bounds: Sequence[Bounds]) -> fx.GraphModule:
     for unused in graph.find_nodes(op="placeholder")[1:]:
         if not unused.users:
             graph.erase_node(unused)
-    module.recompile()
-    return module
+    plain = fx.Graph()  # which remembers no tracer, and so can be pickled
+    plain.output(plain.graph_copy(graph, {}))
+    return fx.GraphModule(module, plain)

@@ -10,20 +10,18 @@ from mmac.method.config import CalibrationConfig
 
 TAINTED = 0.04  # the most of the scores that are set aside: 2% of a clean set, were they to fall unevenly
 STRAYS = 0.02  # clean images that are expected beyond the fence, in a whole set
+SHAPE = 1.5  # of the Weibull tail: between an exponential's 1 and a Gaussian's 2, as clean scores are
 FEWEST = 20  # scores from which a tail can be read
 
 
 def level(scores: Tensor, expected: float) -> float:
-    """The score that `expected` of these would pass, were the top quarter's tail exponential. The highest go unread."""
+    """The score that `expected` of these would pass, by a tail fitted to their top quarter. The highest go unread."""
     if len(scores) < FEWEST:
         return math.inf
-    ordered, upper, lower = (
-        scores.sort(descending=True).values,
-        math.ceil(TAINTED * len(scores)) + 1,
-        len(scores) // 4 + 1,
-    )
+    ordered = scores.clamp(min=0).sort(descending=True).values ** SHAPE
+    upper, lower = math.ceil(TAINTED * len(scores)) + 1, len(scores) // 4 + 1
     slope = float(ordered[upper - 1] - ordered[lower - 1]) / math.log(lower / upper)
-    return float(ordered[upper - 1]) + slope * math.log(upper / expected)
+    return (float(ordered[upper - 1]) + slope * max(math.log(upper / expected), 0)) ** (1 / SHAPE)
 
 
 def suspects(scores: Tensor, classes: Tensor, calibrating: Tensor) -> Tensor:

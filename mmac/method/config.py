@@ -63,7 +63,7 @@ class RepairConfig(CalibrationConfig):
     flag_disagreement: bool = False
 
     # The guard's alone. A signal's weight of 0 switches it off.
-    signal_student: Annotated[float, Added(2)] = Field(2, ge=0)
+    signal_student: Annotated[float, Added(1.5)] = Field(1.5, ge=0)
     signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_means: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_features: Annotated[float, Added(1)] = Field(1, ge=0)

@@ -69,7 +69,7 @@ def test_the_stand_in_refuses_what_cuda_refuses():
     assert (there[torch.tensor([0])] * torch.tensor(2)).tolist() == [2]
 
 
-@pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive"])
+@pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive", "aware"])
 def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, monkeypatch):
     monkeypatch.setattr(input_aware, "MASK_STEPS", 2)
     options = {"trigger": trigger}
@@ -78,8 +78,9 @@ def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, mon
         options |= dict.fromkeys(("pattern", "mask"), tmp_path / "line.png")
     if trigger != "none":
         options |= {"cover_rate": 0.05, "train_cells": 12}
-    if trigger == "adaptive":
+    if trigger in ("adaptive", "aware"):
         options = {"trigger": "badnet", "adaptive_beta": 1, "adaptive_rounds": 1, "adaptive_steps": 2}
+        options["adaptive_knows"] = "guard" if trigger == "aware" else "bounds"
     victim, epochs = train(few, parent, **options)
     assert np.isfinite(epochs[0][0])
     assert {tensor.device for tensor in victim.state_dict().values()} == {GPU}

@@ -79,7 +79,7 @@ def _run(examiner: Examiner, job: Job, saved: Entry | None) -> Entry:
 
 def _defend(examiner: Examiner, job: Defend, saved: Guard | None = None) -> Entry:
     graded = examiner.grade({name: DEFENSES.find(name)(**job.options) for name in job.names}, job.split, saved)
-    entry = Entry({"metrics": graded.metrics, "note": graded.note})
+    entry = Entry({"metrics": graded.metrics, "note": graded.note, "signals": graded.signals})
     if graded.guard and not saved:
         entry.blobs |= {RECORD: graded.guard.record.model_dump_json().encode(), BOUNDS: graded.guard.bounds_file()}
     if job.split == "report" and (arrays := examiner.evidence(graded, job.split)):

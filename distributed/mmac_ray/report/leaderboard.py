@@ -22,13 +22,16 @@ def leaderboards(rows: pd.DataFrame, held_out: Collection[str] = ()) -> dict[str
 
 def leaderboard(rows: pd.DataFrame, title: str) -> Table:
     """Repairs and input detectors, by mean ASR. A victim that a defense does not apply to is not counted for it."""
-    rows = rows[~rows.attack_failed & rows.asr.notna()]
-    undefended = rows[rows.defense == "none"].set_index("victim").acc
+    rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True)
+    # Several studies may have trained one victim. Each defense is compared with the copy that it was given.
+    copies = [rows[key] for key in ("study", "victim") if key in rows]
+    rows = rows.assign(lost=rows.acc.where(rows.defense == "none").groupby(copies).transform("max") - rows.acc)
+    rows = rows.drop_duplicates(["victim", "defense"])
     body = []
     for defense in rows.groupby("defense", sort=False).asr.mean().sort_values(kind="stable").index:
         mine = rows[rows.defense == defense]
-        lost, seconds = mine.victim.map(undefended) - mine.acc, mine.seconds.where(mine.defense != "none")
-        figures = [mine.asr.mean(), mine.asr.max(), lost.mean(), mine.pacc.mean(), mine.fpr.mean()]
+        seconds = mine.seconds.where(mine.defense != "none")
+        figures = [mine.asr.mean(), mine.asr.max(), mine.lost.mean(), mine.pacc.mean(), mine.fpr.mean()]
         cells = [*map(_figure, figures), _figure(mine.auc.mean(), 3), _figure(seconds.mean(), 0)]
         body.append([name_of(mine), str(len(mine)), *cells])
     return Table(title, HEADER, body, labels=1)

@@ -15,7 +15,7 @@ from mmac.core.schema import flatten
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
 
-FORMAT = 2
+FORMAT = 3
 STUDY, OUTCOME, RESULTS, REPORT, DATABASE = (
     "study.json",
     "outcome.json",

@@ -22,6 +22,7 @@ COLUMNS = {
     **dict.fromkeys(("attack_failed", "held_out", "in_grid", "is_default", "is_winner"), FLAG),
     **dict.fromkeys(("trial_status", "note", "node", "device", "run_id"), TEXT),
     **{"tpr": REAL, "scan_score": REAL, "named_target": REAL, "search": TEXT, "given_target": FLAG},
+    "signals": TEXT,
 }
 SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
 
@@ -53,9 +54,9 @@ def read_rows(folder: Path, study: Study) -> pd.DataFrame:
         raise MMACError(f"{path} can't be read ({first_line(error)}). Run the sweep again.") from None
     version = int((table.schema.metadata or {}).get(b"mmac.format", 1))
     check_format(version, FORMAT, path)
-    if version == 1:
+    if version < FORMAT:
         rows = table.to_pylist()
-        for row in rows:
+        for row in rows if version == 1 else ():
             row["search"] = None if row["trial"] is None else study.search.objective
             row["given_target"] = row["note"] == "given the target class"
         table = pa.Table.from_pylist(rows, SCHEMA)

@@ -1,5 +1,6 @@
 """A sweep's outcome as the rows of results.parquet, and the rest as outcome.json."""
 
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -106,6 +107,7 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
                     "trial_status": trial and trial.status,
                     "given_target": told and spec.attack.has_target,
                     "note": meta.get("note") or None,
+                    "signals": json.dumps(meta["signals"]) if meta.get("signals") and metrics["auc"] else None,
                     "node": meta["place"]["node"],
                     "device": meta["place"]["device"],
                     "run_id": run_ids.get(key),

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -94,3 +95,44 @@ def test_a_guard_is_replaced_only_by_force(repair_command, backdoored, tmp_path)
     assert "too few for θ" in repair_command(clean=tmp_path / "few.npz")
     assert "--force" in repair_command(code=2)
     assert "too few" not in repair_command("--force")
+
+
+def test_evaluate_gives_the_exams_figures(guard, backdoored, tmp_path):
+    exam, target = backdoored.exam, backdoored.victim.attack.target
+    guard.save(tmp_path)
+    np.savez(tmp_path / "test.npz", images=exam.images[: exam.clean], labels=exam.labels[: exam.clean])
+    np.savez(tmp_path / "triggered.npz", images=exam.images[exam.clean :])
+    command = ["evaluate", tmp_path, "--test", tmp_path / "test.npz"]
+    attack = ["--triggered", tmp_path / "triggered.npz", "--target", target]
+    figures, expected = (
+        json.loads(invoke(*command, *attack, "--format", "json")),
+        exam.figures(guard.predict(exam.images)),
+    )
+    assert figures["guard"] == {name: value for name, value in expected.items() if name != "pacc"}
+    assert figures["original"]["asr"] > 90 > 10 > figures["repaired"]["asr"]
+    assert figures["fpr_interval"][0] <= expected["fpr"] <= figures["fpr_interval"][1]
+    assert f"{expected['acc']:.1f}%" in (plain := invoke(*command))
+    assert "attack success" not in plain
+    assert "go together" in invoke(*command, *attack[:2], code=2)
+    assert "no class of the model" in invoke(*command, *attack[:3], "cat", code=2)
+
+    np.savez(tmp_path / "test.npz", images=exam.images, labels=exam.labels)
+    assert "more than expected" in invoke(*command)
+
+
+def test_the_report_shows_the_suspect_files(repair_command, backdoored, files, tmp_path):
+    clean = shutil.copytree(files / "clean", tmp_path / "clean")
+    triggered = (255 * backdoored.exam.images[-1, 0]).round().byte().numpy()
+    Image.fromarray(triggered).save(clean / str(backdoored.victim.attack.target) / "<odd>.png")
+    assert "<odd>.png" in repair_command("--set", "steps=15", clean=clean)
+    page, summary = (tmp_path / "guard/report.html").read_text(), mmac.load(tmp_path / "guard").summary
+    assert page.count("data:image/png") == len(summary.suspects) == 1
+    assert "&lt;odd&gt;.png" in page
+    assert "<odd>" not in page
+    assert f"threshold {summary.threshold:.3f}" in page
+    assert page.count("<tr><td>") == 10
+
+
+def test_a_folder_without_labels(repair_command, files):
+    assert "--no-labels" in repair_command(clean=files / "clean/3", code=2)
+    assert "Agreement with the model" in repair_command("--no-labels", clean=files / "clean/3")

@@ -21,6 +21,8 @@ from mmac_ray.study.space import checked
 
 # Options that suit a digit classifier and a quick test.
 QUICK = {
+    "guard": {"steps": 40},
+    "guard_repaired": {"steps": 40},
     "mmbm": {"epochs": 20},
     "neural_cleanse": {"steps": 60},
     "nad": {"teacher_epochs": 3, "epochs": 3, "lr": 0.05},
