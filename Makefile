@@ -3,8 +3,9 @@ BIN := .venv/bin
 # A command to run Ray under, such as one that gives it a private network. Installation runs outside it.
 ISOLATE ?=
 
-.PHONY: run test test-slow test-downloads lint bench tables
+.PHONY: run test test-slow test-downloads test-oldest lint docs bench tables
 
+run: CPU_TORCH = $(BIN)/python scripts/cpu_torch.py
 run: .venv/installed
 	$(ISOLATE) $(BIN)/mmac sweep
 
@@ -16,6 +17,14 @@ test-slow: .venv/installed-dev
 
 test-downloads: .venv/installed-dev
 	$(BIN)/python -m pytest -m downloads
+
+# The guard alone, with the oldest version that each of its ranges allows.
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest -o addopts=--import-mode=importlib -m "not slow" tests/mmac/guard
+	.venv-oldest/bin/python -m pytest -o addopts=--import-mode=importlib -k first_tutorial tests/test_manual.py
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -31,9 +40,17 @@ tables: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(CPU_TORCH)
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
 .venv/installed-dev: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+.venv-oldest/installed: requirements-guard.txt
+	$(PYTHON) -m venv --clear .venv-oldest
+	sed -E 's/>=([^,]+),.*/==\1/' $< > .venv-oldest/pins.txt
+	.venv-oldest/bin/python -m pip install --quiet --no-compile -r .venv-oldest/pins.txt pytest hypothesis psutil onnxscript onnxruntime
+	.venv-oldest/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@

@@ -56,7 +56,7 @@ def authors(data: Path | None) -> list[float]:
 
 def ours(data: Path | None, precision: str) -> float:
     """The whole call, tracing and calibration included."""
-    return seconds(partial(mmac.repair, *resnet18(data), mmac.RepairConfig(precision=precision, device="cpu")))
+    return seconds(partial(mmac.repair, *resnet18(data), mmac.RepairConfig.mmdf(precision=precision, device="cpu")))
 
 
 def run(data: Path | None) -> None:
@@ -66,7 +66,7 @@ def run(data: Path | None) -> None:
     with FlopCounterMode(display=False) as counter:
         model.requires_grad_(False)(x).sum().backward()
     published, default = (
-        sum(image_passes(c, len(images))) for c in (mmac.RepairConfig.published(), mmac.RepairConfig())
+        sum(image_passes(c, len(images))) for c in (mmac.RepairConfig.published(), mmac.RepairConfig.mmdf())
     )
     baseline, memory = apart(authors, data)
     print(

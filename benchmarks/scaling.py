@@ -42,7 +42,7 @@ def repair_times(images: torch.Tensor, classes: int) -> list[float]:
     model = architecture(ModelSpec(), 3, classes).eval()
     with torch.no_grad():
         labels = torch.cat([model(part / 255).argmax(1) for part in images.split(100)])
-    return repeated(partial(mmac.repair, model, images, labels, mmac.RepairConfig(pi=0, device="cpu")), 2)
+    return repeated(partial(mmac.repair, model, images, labels, mmac.RepairConfig.mmdf(pi=0, device="cpu")), 2)
 
 
 def size(data: Path | None) -> None:

@@ -1,5 +1,6 @@
 import os
 import signal
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -27,7 +28,8 @@ settings.load_profile("seeded")
 torch.set_num_threads(1)  # the models are tiny, and a second thread only waits
 CPU = torch.device("cpu")
 
-with pytest.MonkeyPatch.context() as patch:  # Ray reads it once, on import
+# Ray reads it once, on import. The guard's tests also run where Ray is not installed.
+with pytest.MonkeyPatch.context() as patch, suppress(ModuleNotFoundError):
     patch.setenv(LOOPBACK, "0")
     import ray  # noqa: F401
 

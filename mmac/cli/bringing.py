@@ -185,7 +185,7 @@ def configured(kind: type[Options], settings: Sequence[str] | None) -> Options:
 
 
 def _roughly(labels: list[Any], names: list[str] | None) -> list[int] | None:
-    """The labels as indices before the number of classes is known: enough to tell logits from a model's other outputs."""
+    """The labels as indices before the number of classes is known: enough to find a model's logits."""
     from mmac.data.classes import class_order
 
     order = names or class_order(map(str, labels))

@@ -1,4 +1,4 @@
-"""Our scan: a backdoor's target is the class that one small change to any image reaches far more easily than the rest."""
+"""Our scan: a backdoor's target is the class that one small change to any image reaches most easily."""
 
 import math
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ RECORD = (
 
 
 class Scan(ModelScan):
-    """Tries a faint whole-image trigger, a patch and random distortions, and tests each one's best class against the rest."""
+    """Tries a faint trigger, a patch and random distortions, and tests each one's best class against the rest."""
 
     space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
 

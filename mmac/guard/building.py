@@ -1,7 +1,5 @@
 """The default guard, step by step. No image both makes a choice and sets the threshold."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
@@ -24,6 +22,7 @@ from mmac.guard.student import train_student
 from mmac.method.algorithm import Progress
 from mmac.method.bounds import Clip
 from mmac.method.config import RepairConfig
+from mmac.method.statistic import statistic
 from mmac.method.suspect import Suspect
 
 GROUPS, STANDS_OUT = 10, 0.1  # triggers of each kind that are sought, and the p-value at which the best is unlearned
@@ -37,7 +36,11 @@ SURE = 0.002  # a label that both networks think less likely than this is suspec
 def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None) -> Guard:
     """Screen the images, learn bounds and a student from those that pass, and calibrate on others."""
     network, total = suspect.network, config.steps + config.steps_of_student
-    report: Callable[[int], None] = lambda done: progress(done, total) if progress else None  # noqa: E731
+
+    def report(done: int) -> None:
+        if progress:
+            progress(done, total)
+
     fitting, held = suspect.halves(config.but(threshold="conformal"))
     choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
     right, original = suspect.correct(), suspect.clean_logits(network)
@@ -59,7 +62,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
     judges = suspect.among(choosing if len(choosing) else trusted)
     typical, watch = learning.typical_margin(), config.watch * trial.watch(targets)
-    viewed, bias = View(noise=grain)(as_float(judges.images)), -BIAS * typical * watch
+    viewed, bias = View(grain)(as_float(judges.images)), -BIAS * typical * watch
     share, weights, repaired = _tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
     bounded = network.logits(judges.images, clip)
     compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
@@ -67,8 +70,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
     uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
     learned = within("student", weights) | {
-        "view/noise": grain,
-        "view/mirror": torch.tensor(False),
+        "noise": grain,
         "covered": ~uncovered.to(network.device),
         "watch": watch,
         "bias": bias,
@@ -83,12 +85,13 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     scores, answers = fusion.score(original, signals), original.argmax(1)
     outlying = tail.suspects(scores, answers, calibrating)
     calibrating = calibrating[~outlying[calibrating]]
-    fusion.calibrate(scores[calibrating])
+    bounded = network.logits(suspect.images, clip)
+    fusion.calibrate(scores[calibrating], statistic(original, bounded)[calibrating])
 
     record = recorded(
         suspect,
         config,
-        chosen._replace(logits=network.logits(suspect.images, clip)),
+        chosen._replace(logits=bounded),
         fusion.calibration,
         fusion.decide(original, repaired, signals),
         calibrating,

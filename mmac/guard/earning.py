@@ -29,7 +29,7 @@ class Earned(NamedTuple):
     pull: Tensor  # for each class, how surely the worst distortion sends other classes' images to it
 
     def watch(self, targets: Sequence[int]) -> Tensor:
-        """From 0 to 1 for each class, how closely its answers are checked: two classes, the suspected `targets` first."""
+        """From 0 to 1 for each class, how closely it is checked. Two at most are, the suspected `targets` first."""
         pull = self.pull / self.pull.max().clamp(min=1e-6)
         top = (pull + pull.new_tensor([c in targets for c in range(len(pull))])).topk(2)
         weights = top.values.clamp(max=1) * (top.values > RUNNER_UP)

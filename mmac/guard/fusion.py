@@ -9,6 +9,7 @@ from mmac.core.hardware import exact
 from mmac.core.pixels import as_float
 from mmac.graph.network import Network
 from mmac.guard.calibration import Reasoned, Verdict
+from mmac.guard.detector import Detector
 from mmac.guard.repaired import RepairedModel, View
 from mmac.guard.signals import SIGNALS
 from mmac.guard.signals.seen import Seen, see
@@ -39,13 +40,24 @@ class _Buffers(nn.Module):
         return {name: getattr(self, f"_{name}") for name in self.names}
 
 
+class _Calibration(SteadyCalibration):
+    """The fused score's. Called with two networks' logits, as a released guard's detector is, it answers as MMDF."""
+
+    def __init__(self, scores: Tensor, statistics: Tensor, config: RepairConfig) -> None:
+        super().__init__(scores, config)
+        self.mmdf = Detector(statistics, config)
+
+    def forward(self, original: Tensor, bounded: Tensor) -> Verdict:
+        return self.mmdf(original, bounded)
+
+
 class Fusion(nn.Module):
     """Two networks and the signals. `learned` is all that the repair found besides the bounds:
 
-    - `student/*`, the repaired weights, and `view/mirror` and `view/noise`;
+    - `student/*`, the repaired weights, and the `noise` on their input;
     - `signals/NAME/*`, what each signal keeps, and `signals/NAME/standard`, its centre and spread on clean images;
     - `covered`, `watch` and `bias`, a value for each class;
-    - `scores`, those of the calibration images.
+    - `scores`, those of the calibration images, and `statistics`, their Eq. 4.
     """
 
     covered: Tensor
@@ -57,19 +69,18 @@ class Fusion(nn.Module):
         super().__init__()
         self.network, self.learned, self.config = network, dict(learned), config
         student = Network(network.program, network.device, weights=under("student", learned))
-        self.repaired = RepairedModel(
-            student, bounds, View(bool(learned["view/mirror"]), learned["view/noise"]), learned["bias"]
-        )
+        self.repaired = RepairedModel(student, bounds, View(learned["noise"]), learned["bias"])
         self.bounded = RepairedModel(network, bounds, View()) if "eq4" in config.signals else None
         self.kept = nn.ModuleDict({name: _Buffers(under(f"signals/{name}", learned)) for name in config.signals})
         for name in ("covered", "watch"):
             self.register_buffer(name, learned[name])
         if "scores" in learned:
-            self.calibrate(learned["scores"])
+            self.calibrate(learned["scores"], learned["statistics"])
 
-    def calibrate(self, scores: Tensor) -> None:
+    def calibrate(self, scores: Tensor, statistics: Tensor) -> None:
         """Set the threshold from the scores of clean images that nothing was learned from or chosen by."""
-        self.learned["scores"], self.calibration = scores, SteadyCalibration(scores, self.config)
+        self.learned |= {"scores": scores, "statistics": statistics}
+        self.calibration = _Calibration(scores, statistics, self.config)
         self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if self.config.doubt else torch.inf
 
     def see(self, x: Tensor) -> Seen:

@@ -33,7 +33,7 @@ class Triggers(NamedTuple):
 
 
 class Search(NamedTuple):
-    """What one kind of trigger achieved: for each group, its easiest class and the mean margin that it reached there."""
+    """What one kind of trigger achieved: each group's easiest class, and the mean margin reached there."""
 
     triggers: Triggers
     classes: Tensor

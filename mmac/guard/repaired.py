@@ -12,17 +12,15 @@ from mmac.method.bounds import Bounds
 
 
 class View(nn.Module):
-    """A fixed change to every input that leaves its class alone, and that a trigger may not survive."""
+    """A fixed faint noise on every input, which a trigger made of fine detail may not survive."""
 
     noise: Tensor | None
 
-    def __init__(self, mirror: bool = False, noise: Tensor | None = None) -> None:
+    def __init__(self, noise: Tensor | None = None) -> None:
         super().__init__()
-        self.mirror = mirror
         self.register_buffer("noise", noise)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x.flip(3) if self.mirror else x
         return x if self.noise is None else (x + self.noise).clamp(0, 1)
 
 

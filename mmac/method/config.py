@@ -74,8 +74,8 @@ class RepairConfig(CalibrationConfig):
     )
     student_steps: Annotated[int | None, Added(None)] = Field(None, ge=0, description="by default, as many as `steps`")
     student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
-    mirror: Annotated[bool, Added(True)] = Field(True, description="the student's input, if clean images allow it")
-    noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on that input, likewise")
+    mirror: Annotated[bool, Added(True)] = Field(True, description="the student's training images, if they can bear it")
+    noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on the student's input, likewise")
     doubt: Annotated[float, Added(0.02)] = Field(
         0.02, ge=0, le=1, description="share of clean scores that are doubtful"
     )

@@ -38,7 +38,7 @@ warnings.filterwarnings("ignore", ".*An input example was not provided")  # the 
 def log_guard(guard: "Guard", name: str = "guard", repaired: bool = False) -> str:
     """Log a guard as a model of the active MLflow run, starting one if need be. Returns the URI that loads it.
 
-    It takes float32 NCHW images in [0, 1], and returns a table of verdicts; with `repaired`, the repaired model's logits.
+    It takes float32 NCHW images in [0, 1], and returns a table of verdicts; or with `repaired`, logits.
     """
     with tempfile.TemporaryDirectory(prefix="mmac-model-") as scratch:
         save_model(

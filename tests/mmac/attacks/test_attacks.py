@@ -141,3 +141,21 @@ def test_resumed_training_equals_unbroken_training(attack, make_victim, backdoor
     (_, checkpoint), _ = whole.learn(backdoored.victim, backdoored.clean, DEFENSE)
     assert len(list(resumed.learn(backdoored.victim, backdoored.clean, DEFENSE, checkpoint, done=1))) == 1
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.slow
+def test_the_attacker_who_knows_the_guard_gets_more_past_it(make_victim, train_victim, backdoored):
+    from mmac.guard.repair import repair
+
+    config, plain = RepairConfig(steps=50), train_victim("blended", strength=0.1)
+    aware = make_victim("blended", strength=0.1, adaptive_beta=3, adaptive_knows="guard", adaptive_rounds=2)
+    list(aware.learn(plain, backdoored.clean, config))
+    x, y = backdoored.exam.images[: backdoored.exam.clean], backdoored.exam.labels[: backdoored.exam.clean]
+    exams = {victim: Exam.of(victim.attack, x, y) for victim in (plain, aware)}
+    before, after = (
+        exam.grade(repair(victim.model, *backdoored.clean, config).predict(exam.images))
+        for victim, exam in exams.items()
+    )
+    print(before, after)
+    assert after.asr > before.asr + 10
+    assert after.acc > 90

@@ -43,7 +43,7 @@ TABLES = {
     "Excel, UTF-8": "\ufeffImage Name;Class;\r\n01.png;été;\r\n02.png;dog;\r\n;;\r\n".encode(),
     "Excel, Windows": "file,label\r\n01.PNG,été\r\n02.png,dog".encode("cp1252"),
     "Excel, Unicode text": "label\tfile\r\nété\t01.png\r\ndog\t02.png\r\n".encode("utf-16"),
-    "a stated separator": 'sep=|\n"path"|"size"|"label"\n"C:\\data\\images\\01.png"|1,5|"été"\nimages/02.png|2|dog\n'.encode(),
+    "a stated separator": 'sep=|\npath|size|label\n"C:\\images\\01.png"|1,5|"été"\nimages/02.png|2|dog\n'.encode(),
     "no headings": "01.png, été\r02.png, dog\r".encode(),
     "zeros and extensions lost": "id,breed\n1,été\n2,dog\n".encode(),
     "pandas' index": ",file,target\n1,02.png,dog\n2,01.png,été\n".encode(),
@@ -196,7 +196,7 @@ def test_two_configurations_are_not_merged(pattern, parts, tmp_path):
     for config in ("cropped", "full"):
         for name, part in zip(("train", "test"), parts, strict=False):
             write_parquet(tmp_path / pattern.format(config, name), part)
-    with pytest.raises(MMACError, match="2 configurations.*cropped, full"):
+    with pytest.raises(MMACError, match=r"2 configurations.*cropped, full"):
         load_dataset(DatasetSpec(name="folder", path=tmp_path))
 
 

@@ -239,3 +239,11 @@ def test_the_repaired_model_is_a_plain_module_that_stops_the_backdoor(guard, bac
 def test_under_mmdf_the_repaired_model_is_the_bounded_one(mmdf, backdoored):
     torch.testing.assert_close(mmdf.repaired(backdoored.exam.images), mmdf.bounded(backdoored.exam.images))
     assert set(mmdf.predict(backdoored.exam.images).signal) == {None, "eq4"}
+
+
+def test_its_detector_still_answers_as_mmdf_when_given_two_networks_logits(guard, backdoored):
+    x = backdoored.exam.images
+    figures = backdoored.exam.grade(guard.detector(guard.network.logits(x), guard.bounded(x)))
+    assert figures.asr < 5
+    assert figures.fpr < 3
+    assert float(guard.detector.threshold) == guard.summary.threshold

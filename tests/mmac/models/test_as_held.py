@@ -160,10 +160,11 @@ def test_a_class_in_a_package_with_imports_of_its_own(line, marked, backdoored, 
 def test_a_whole_pickled_model_finds_its_class(backdoored, tmp_path):
     torch.save(backdoored.model.state_dict(), tmp_path / "w.pt")
     save = "m = Net(10); m.load_state_dict(torch.load('w.pt')); torch.save(m, '{}.pt')"
-    script = f"if __name__ == '__main__':\n import torch; {save.format('main')}\n from whole_net import Net; {save.format('module')}"
+    script = f"if __name__ == '__main__':\n import torch; {save.format('main')}\n"
+    script += f" from whole_net import Net; {save.format('module')}"
     (tmp_path / "whole_net.py").write_text(IMPORTS + NET + script)
     run(sys.executable, "whole_net.py", cwd=tmp_path)
-    with pytest.raises(mmac.MMACError, match="--model file.py:Class"):
+    with pytest.raises(mmac.MMACError, match=r"--model file\.py:Class"):
         open_named(None, tmp_path / "main.pt", None, True)
     for name, spec in (("module.pt", None), ("main.pt", ModelSpec(name=f"{tmp_path}/whole_net.py:Net"))):
         assert fingerprint(open_named(spec, tmp_path / name, None, True).model) == fingerprint(backdoored.model)

@@ -17,6 +17,16 @@ def lineup(*settings):
         (["search.tune=NAD"], [("mmdf", ("mmac", "mmdf"), 1), ("nad", ("nad",), 8)]),
         (["search.tune=[mmdf, nad]"], [("mmdf", ("mmac", "mmdf"), 8), ("nad", ("nad",), 8)]),
         (["search.tune=all"], [("mmac", ("mmac",), 8), ("mmdf", ("mmdf",), 8), ("nad", ("nad",), 8)]),
+        (["defenses=[guard_repaired, guard]"], [("guard", ("guard_repaired", "guard"), 8)]),
+        (["defenses=[guard, mmdf]"], [("mmdf", ("mmdf",), 8), ("guard", ("guard",), 0)]),
+        (
+            [
+                "defenses=[mmdf, guard]",
+                "attacker={}",
+                "attacks={trigger: badnet, adaptive_beta: 1, adaptive_knows: guard}",
+            ],
+            [("guard", ("guard",), 8), ("mmdf", ("mmdf",), 1)],
+        ),
     ],
 )
 def test_each_defense_is_shown_once_and_each_tuned_one_gets_the_same_trials(settings, expected):
@@ -43,3 +53,9 @@ def test_options_have_two_names_and_a_space_can_be_replaced():
 def test_a_search_that_cannot_run_is_refused(settings, message):
     with pytest.raises(MMACError, match=message):
         lineup(*settings)
+
+
+def test_the_guard_takes_the_repairs_options_under_its_own_and_mmdf_stays_mmdf():
+    mmdf, guard = lineup("defenses=[mmdf, guard]", "repair={steps: 9, pi: 0.9, method: guard}", "options.guard.PI=0.8")
+    assert (guard.options["method"], guard.options["steps"], guard.options["pi"]) == ("guard", 9, 0.8)
+    assert ("method" in mmdf.options, mmdf.options["pi"]) == (False, 0.9)
