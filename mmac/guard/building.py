@@ -59,6 +59,10 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     shown = suspect.among(fitting[screened.ordinary])
     trained = train_student(shown, clip, strengths, found, config, lambda done: report(config.steps + done))
 
+    strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
+    uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
+    # Without images of a class, only a trigger that was found is reason to doubt its answers.
+    trial.pull[uncovered.to(network.device)] = 0
     grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
     judges = suspect.among(choosing if len(choosing) else trusted)
     typical, watch = learning.typical_margin(), config.watch * trial.watch(targets)
@@ -67,8 +71,6 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     bounded = network.logits(judges.images, clip)
     compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
 
-    strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
-    uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
     learned = within("student", weights) | {
         "noise": grain,
         "covered": ~uncovered.to(network.device),
@@ -100,6 +102,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
         accuracy_repaired=percent(repaired.argmax(1) == suspect.labels),
         suspects=_suspicions(outlying, original, repaired, suspect.labels),
         uncovered=uncovered.nonzero()[:, 0].tolist(),
+        unsampled=int((absent(suspect.labels, network.classes) & ~uncovered).sum()),
         distortions=strengths,
         student_share=share,
         watched=watch.nonzero()[:, 0].tolist(),

@@ -123,7 +123,7 @@ class Fusion(nn.Module):
         """
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed, watch = best_other(repaired, chosen), margin(repaired, chosen), self.watch[chosen]
-        checked = ((score > self.doubtful) | (watch > 0)) & self.covered[chosen]
+        checked = (score > self.doubtful) | (watch > 0)
         overruled = checked & (confirmed < watch * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)

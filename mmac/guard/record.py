@@ -46,6 +46,7 @@ class Summary(Config):
     labelled: bool = True  # if not, the model's own answers stood in, and an accuracy is agreement with them
     suspects: list[Suspicion] = []
     uncovered: list[int] = []  # classes without clean images, for which nothing is promised
+    unsampled: int = 0  # how many others have none, in a clean set that is a thin sample of them all
     distortions: dict[str, float] = {}  # the share of its full strength at which the student was shown each
     watched: list[int] = []  # the classes that distortions drew images to most
     student_share: float | None = None  # of its change to the weights, that clean accuracy allowed
@@ -93,12 +94,15 @@ class Record(Config):
         if not summary.theta_held:
             found.append(self._why_theta_is_not_held())
         if summary.uncovered:
-            fate = (
-                "keeps the model's answer and is never flagged" if config.method == "guard" else "may be flagged often"
-            )
+            fate = "is never flagged" if config.method == "guard" else "may be flagged often"
             found.append(
                 f"Not covered, for want of clean images: the classes {some(self.named(summary.uncovered), 20)}. An "
                 f"input that the model puts in one of them {fate}, so a backdoor toward it may pass. Add some."
+            )
+        if summary.unsampled:
+            found.append(
+                f"{summary.unsampled} classes have no clean image. They are guarded, but the false-positive rate "
+                "covers them only if the clean images are a random sample of what the model will see."
             )
         reasons = {
             "score": "score like triggered ones. They set no threshold, so if they are in fact clean, expect {:.1%} "

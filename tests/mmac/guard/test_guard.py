@@ -117,6 +117,7 @@ def test_a_sample_of_a_thousand_classes_covers_those_that_it_missed(digits):
     guard = mmac.repair(model.eval(), x[:500], config=SHORT.but(theta=0.05))
     assert len(guard.network.logits(x[:500]).argmax(1).unique()) < 500
     assert guard.summary.uncovered == []
+    assert "only if the clean images are a random sample" in " ".join(guard.record.caveats())
     assert 0.01 < guard.predict(x[500:]).flagged.float().mean() < 0.08
 
 
