@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 SPACE: Space = {
     "student_lr": {"log_uniform": [0.003, 0.03]},
     "signal_student": {"uniform": [0.5, 3.0]},
-    "doubt": {"log_uniform": [0.005, 0.3]},
+    "doubt": {"log_uniform": [0.003, 0.05]},
     "watch": {"uniform": [0.0, 0.6]},
     "noise": {"uniform": [0.0, 0.03]},
 }

@@ -45,7 +45,7 @@ class Scan(ModelScan):
         searches = search(suspect, self.groups, self.steps, self.seed).values()
         found = [(each.p_value, int(each.classes[each.best])) for each in searches]
         pull = earned(suspect, RepairConfig(seed=self.seed)).pull
-        found.append((p_value(pull, PULL * suspect.typical_margin()), int(pull.argmax())))
+        found.append((p_value(pull, PULL), int(pull.argmax())))
         chance = min(len(found) * min(found)[0], 1)
         named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
         return Finding(

@@ -18,6 +18,7 @@ SAMPLE = 128  # images that each is tried on
 # The share of right answers that a distortion may spoil. The student can learn to bear one that spoils many.
 # A mirror that spoils more than chance does has changed some classes' meaning, and noise is on every input.
 LEARNABLE, HARMLESS = 0.5, 0.12
+CHANCE = 0.035  # the pull below which a class is not watched: twice what clean models show
 RUNNER_UP = 0.7  # share of the strongest pull that a second class needs, to be watched too
 WATCHED = 0.2  # the most of the classes that are watched, since each costs a little accuracy
 
@@ -26,11 +27,11 @@ class Earned(NamedTuple):
     """What the trial found."""
 
     strengths: dict[str, float]  # that each distortion is allowed: all of it, a half, a quarter, or none
-    pull: Tensor  # for each class, how surely the worst distortion sends other classes' images to it
+    pull: Tensor  # in typical margins, how surely the worst distortion sends other images to each class
 
     def watch(self, targets: Sequence[int]) -> Tensor:
         """From 0 to 1 for each class, how closely it is checked. Two at most are, the suspected `targets` first."""
-        pull = self.pull / self.pull.max().clamp(min=1e-6)
+        pull = self.pull * (self.pull > CHANCE) / self.pull.max().clamp(min=1e-6)
         top = (pull + pull.new_tensor([c in targets for c in range(len(pull))])).topk(2)
         weights = top.values.clamp(max=1) * (top.values > RUNNER_UP)
         weights = weights * (WATCHED * len(pull) / weights.sum().clamp(min=1)).clamp(max=1)
@@ -57,7 +58,7 @@ def earned(suspect: Suspect, config: RepairConfig) -> Earned:
     found = {name: strongest(each, (1, 0.5, 0.25), True) for name, (each, _) in DISTORTIONS.items()}
     found["noise"] = strongest(noise, (config.noise, config.noise / 2), False)
     found["mirror"] = strongest(mirror, [float(config.mirror)], False)
-    return Earned(found, torch.stack(pulls).amax(0))
+    return Earned(found, torch.stack(pulls).amax(0) / max(suspect.typical_margin(), 1e-6))
 
 
 def harm(answers: Tensor, labels: Tensor, classes: int, excusable: bool) -> float:

@@ -81,6 +81,7 @@ class Fusion(nn.Module):
         """Set the threshold from the scores of clean images that nothing was learned from or chosen by."""
         self.learned |= {"scores": scores, "statistics": statistics}
         self.calibration = _Calibration(scores, statistics, self.config)
+        self.median = float(scores.cpu().median())
         self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if self.config.doubt else torch.inf
 
     def see(self, x: Tensor) -> Seen:
@@ -119,12 +120,13 @@ class Fusion(nn.Module):
         """A flagged input gets the repaired network's best other class, and most others keep the original answer.
 
         The repaired network may overrule two kinds of answer without a flag. One with a doubtful score stands only if
-        it agrees. One in a watched class stands only if it agrees by a share of the original margin.
+        it confirms all of the original margin. One in a watched class, with a score above the median, needs a share.
         """
         chosen, score = original.argmax(1), self.score(original, signals)
-        other, confirmed, watch = best_other(repaired, chosen), margin(repaired, chosen), self.watch[chosen]
-        checked = (score > self.doubtful) | (watch > 0)
-        overruled = checked & (confirmed < watch * margin(original, chosen))
+        other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
+        watched = (score > self.median) | ~self.covered[chosen]
+        share = torch.maximum((score > self.doubtful).float(), self.watch[chosen] * watched)
+        overruled = (share > 0) & (confirmed < share * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
 

@@ -63,7 +63,7 @@ class RepairConfig(CalibrationConfig):
     flag_disagreement: bool = False
 
     # The guard's alone. A signal's weight of 0 switches it off.
-    signal_student: Annotated[float, Added(1.5)] = Field(1.5, ge=0)
+    signal_student: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_means: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_features: Annotated[float, Added(1)] = Field(1, ge=0)
@@ -76,8 +76,8 @@ class RepairConfig(CalibrationConfig):
     student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
     mirror: Annotated[bool, Added(True)] = Field(True, description="the student's training images, if they can bear it")
     noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on the student's input, likewise")
-    doubt: Annotated[float, Added(0.02)] = Field(
-        0.02, ge=0, le=1, description="share of clean scores that are doubtful"
+    doubt: Annotated[float, Added(0.01)] = Field(
+        0.01, ge=0, le=1, description="share of clean scores that are doubtful"
     )
     watch: Annotated[float, Added(0.33)] = Field(
         0.33, ge=0, le=1, description="of a watched answer's margin, to confirm"

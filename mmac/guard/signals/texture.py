@@ -8,7 +8,7 @@ from mmac.core.pixels import as_float
 from mmac.guard.signals import gaussian
 from mmac.guard.signals.seen import Kept, Seen
 
-# Another camera or file format changes the grain too. So this signal adds to the others, but raises no flag alone.
+# Another camera or file format changes the grain too. So this signal is capped below a usual threshold.
 CEILING = 4
 SIDE = 4  # of the patches, in pixels
 PATCHES = 50_000  # that the filters are learned from, about
