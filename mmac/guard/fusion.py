@@ -138,4 +138,4 @@ class Fusion(nn.Module):
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         seen = self.see(images)
         assert seen.repaired is not None
-        return tuple(self.decide(seen.logits, seen.repaired, self.signals(seen)))
+        return tuple(field.detach() for field in self.decide(seen.logits, seen.repaired, self.signals(seen)))

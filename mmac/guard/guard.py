@@ -128,4 +128,4 @@ class _MMDF(nn.Module):
         self.network, self.bounded, self.detector = guard.network, guard.repaired, guard.detector
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        return tuple(self.detector(self.network(images), self.bounded(images)))
+        return tuple(field.detach() for field in self.detector(self.network(images), self.bounded(images)))

@@ -9,7 +9,7 @@ from mmac.guard.signals import gaussian
 from mmac.guard.signals.seen import Kept, Seen
 
 # Another camera or file format changes the grain too. So this signal is capped below a usual threshold.
-CEILING = 4
+CEILING = 3
 SIDE = 4  # of the patches, in pixels
 PATCHES = 50_000  # that the filters are learned from, about
 ROUNDING = 0.5 / 255  # no filter is more sensitive than 8 bits warrant
