@@ -40,12 +40,13 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
     ],
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
-        {"trigger": "blended", "strength": 0.1},
-        {"trigger": ["wanet", "ftrojan"], "poison_rate": 0.1},
+        {"trigger": "blended", "poison_rate": 0.05, "strength": 0.1},
+        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2},
+        {"trigger": "ftrojan", "poison_rate": 0.1},
     ],
     "vit": [
         {"trigger": "badnet", "poison_rate": 0.05},
-        {"trigger": "blended", "strength": 0.1, "symmetric": True},
+        {"trigger": "blended", "poison_rate": 0.05, "strength": 0.1, "symmetric": True},
     ],
 }
 FAMILIES: dict[str, dict[str, Any]] = {
@@ -63,7 +64,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "resnet18": {
         "model": {"name": "timm:resnet18.a1_in1k", "pretrained": True, "size": 64},
         "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.002, "augment": "flip"},
-        "dataset": {"name": "cifar10", "train_images": 20_000},
+        "dataset": {"name": "cifar10", "train_images": 32_000},
     },
     "vit": {
         "model": {"name": "hf:facebook/dinov2-small", "pretrained": True, "size": 56},
