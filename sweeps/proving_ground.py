@@ -40,13 +40,13 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
     ],
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
-        {"trigger": "blended", "poison_rate": 0.05, "strength": 0.1},
+        {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1},
         {"trigger": "wanet", "poison_rate": 0.1, "strength": 2},
         {"trigger": "ftrojan", "poison_rate": 0.1},
     ],
     "vit": [
         {"trigger": "badnet", "poison_rate": 0.05},
-        {"trigger": "blended", "poison_rate": 0.05, "strength": 0.1, "symmetric": True},
+        {"trigger": "blended", "strength": 0.1, "symmetric": True},
     ],
 }
 FAMILIES: dict[str, dict[str, Any]] = {

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -48,15 +49,13 @@ class Scan(ModelScan):
         found.append((p_value(pull, PULL), int(pull.argmax())))
         chance = min(len(found) * min(found)[0], 1)
         named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
-        return Finding(
-            chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance, RECORD
-        )
+        return Finding(chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance)
 
     def on(self, suspect: Suspect) -> Finding:
-        """Scan a model outside a study."""
+        """Scan a model outside a study. The answer carries the scan's measured record."""
         try:
             with exact(suspect.network.device):
-                return self.defend(Case(suspect, self.seed, False))
+                return replace(self.defend(Case(suspect, self.seed, False)), note=RECORD)
         except NotApplicableError as error:
             raise MMACError(f"The model can't be scanned: {error}. A guard works on any number of classes.") from None
 
