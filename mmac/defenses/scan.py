@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
@@ -55,7 +54,7 @@ class Scan(ModelScan):
         """Scan a model outside a study. The answer carries the scan's measured record."""
         try:
             with exact(suspect.network.device):
-                return replace(self.defend(Case(suspect, self.seed, False)), note=RECORD)
+                return self.defend(Case(suspect, self.seed, False))._replace(note=RECORD)
         except NotApplicableError as error:
             raise MMACError(f"The model can't be scanned: {error}. A guard works on any number of classes.") from None
 
