@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from mmac.attacks.adaptive import Adaptation
-from mmac.guard.fusion import under
+from mmac.guard.kept import under
 from mmac.guard.repair import fit
 from mmac.guard.signals.seen import see
 from mmac.guard.student import distorted
@@ -47,7 +47,7 @@ class GuardAware(Adaptation):
         repaired = functional_call(network, foreseen, (fusion.repaired.view(batch), clip)) + fusion.repaired.bias
         bounded = network(batch, clip) if fusion.bounded else None
         seen = see(network, batch)._replace(repaired=repaired, bounded=bounded)
-        shaken = network(distorted(batch.detach(), self.strengths, generator), clip)
+        shaken = network(fusion.repaired.view(distorted(batch.detach(), self.strengths, generator)), clip)
         entropy = sum(F.cross_entropy(logits.float(), labels) for logits in (seen.logits, repaired, shaken))
         excess = fusion.signals(seen).float().clamp(min=0).square().sum(1).log1p().mean()
         return entropy + (self.attack.spec.adaptive_beta or 0) * excess

@@ -4,15 +4,16 @@ import torch
 from torch import Tensor
 
 from mmac.core.errors import MMACError
-from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.guard import tail
-from mmac.guard.earning import earned
+from mmac.guard.earning import earned, earned_filters
 from mmac.guard.fitting import absent, bounds_for, percent, recorded
-from mmac.guard.fusion import Fusion, within
+from mmac.guard.fusion import Fusion
 from mmac.guard.guard import Guard
 from mmac.guard.inversion import Search, search
+from mmac.guard.kept import within
+from mmac.guard.patches import parts
 from mmac.guard.record import CHOOSING, Suspicion
 from mmac.guard.repaired import View
 from mmac.guard.screening import screen, standard
@@ -57,26 +58,24 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     clip, trial, found = Clip(chosen.bounds), earned(learning, config), _triggers(learning, config)
     strengths, targets = trial.strengths, [int(each.classes[each.best]) for each in found]
     shown = suspect.among(fitting[screened.ordinary])
-    trained = train_student(shown, clip, strengths, found, config, lambda done: report(config.steps + done))
+    grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
+    viewing = earned_filters(learning, config) | {"noise": grain}
+    view = View(viewing)
+    trained = train_student(shown, clip, view, strengths, found, config, lambda done: report(config.steps + done))
 
     strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
     uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
     # Without images of a class, only a trigger that was found is reason to doubt its answers.
     trial.pull[uncovered.to(network.device)] = 0
-    grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
     judges = suspect.among(choosing if len(choosing) else trusted)
     typical, watch = learning.typical_margin(), config.watch * trial.watch(targets)
-    viewed, bias = View(grain)(as_float(judges.images)), -BIAS * typical * watch
+    viewed, bias = torch.cat([*map(view, parts(judges.images))]), -BIAS * typical * watch
     share, weights, repaired = _tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
     bounded = network.logits(judges.images, clip)
     compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
 
-    learned = within("student", weights) | {
-        "noise": grain,
-        "covered": ~uncovered.to(network.device),
-        "watch": watch,
-        "bias": bias,
-    }
+    learned = within("student", weights) | within("view", viewing)
+    learned |= {"covered": ~uncovered.to(network.device), "watch": watch, "bias": bias}
     for name in config.signals:
         kept = screened.kept[name] if name in DISTANCES else SIGNALS[name].learn(compared)
         scores = screened.scores[name] if name in DISTANCES else SIGNALS[name].score(compared, kept)
@@ -104,6 +103,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
         uncovered=uncovered.nonzero()[:, 0].tolist(),
         unsampled=int((absent(suspect.labels, network.classes) & ~uncovered).sum()),
         distortions=strengths,
+        filters=list(view.kept),
         student_share=share,
         watched=watch.nonzero()[:, 0].tolist(),
     )

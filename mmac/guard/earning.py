@@ -10,6 +10,10 @@ from torch import Tensor
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.guard.distortions import DISTORTIONS, Distortion, mirror, noise
+from mmac.guard.filters import FILTERS
+from mmac.guard.kept import within
+from mmac.guard.patches import parts
+from mmac.guard.repaired import View
 from mmac.method.config import RepairConfig
 from mmac.method.maxima import margin
 from mmac.method.suspect import Suspect
@@ -18,6 +22,7 @@ SAMPLE = 128  # images that each is tried on
 # The share of right answers that a distortion may spoil. The student can learn to bear one that spoils many.
 # A mirror that spoils more than chance does has changed some classes' meaning, and noise is on every input.
 LEARNABLE, HARMLESS = 0.5, 0.12
+UNNOTICED = 0.06  # and a filter, which is meant to leave clean images alone
 CHANCE = 0.035  # the pull below which a class is not watched: twice what clean models show
 RUNNER_UP = 0.7  # share of the strongest pull that a second class needs, to be watched too
 WATCHED = 0.2  # the most of the classes that are watched, since each costs a little accuracy
@@ -40,8 +45,7 @@ class Earned(NamedTuple):
 
 def earned(suspect: Suspect, config: RepairConfig) -> Earned:
     """Try each distortion on images that the model gets right."""
-    index = torch.randperm(len(suspect.images), generator=stream("earning", config.seed))[:SAMPLE]
-    x, y, network = as_float(suspect.images[index]), suspect.labels[index], suspect.fast(config.precision)
+    (x, y), network = _sample(suspect, config), suspect.fast(config.precision)
     pulls = [torch.zeros(network.classes, device=network.device)]
 
     def strongest(distortion: Distortion, strengths: Sequence[float], learnable: bool) -> float:
@@ -59,6 +63,22 @@ def earned(suspect: Suspect, config: RepairConfig) -> Earned:
     found["noise"] = strongest(noise, (config.noise, config.noise / 2), False)
     found["mirror"] = strongest(mirror, [float(config.mirror)], False)
     return Earned(found, torch.stack(pulls).amax(0) / max(suspect.typical_margin(), 1e-6))
+
+
+def earned_filters(suspect: Suspect, config: RepairConfig) -> dict[str, Tensor]:
+    """What each filter keeps, in a folder of its name. One that spoils right answers is left out."""
+    (x, y), network, learned = _sample(suspect, config), suspect.fast(config.precision), {}
+    for name, kind in FILTERS.items():
+        if share := getattr(config, f"filter_{name}"):
+            kept = within(name, kind.learn(suspect.images, share))
+            answers = network.logits(torch.cat([*map(View(kept), parts(x))])).argmax(1)
+            learned |= kept if harm(answers, y, network.classes, False) <= UNNOTICED else {}
+    return learned
+
+
+def _sample(suspect: Suspect, config: RepairConfig) -> tuple[Tensor, Tensor]:
+    index = torch.randperm(len(suspect.images), generator=stream("earning", config.seed))[:SAMPLE]
+    return as_float(suspect.images[index]), suspect.labels[index]
 
 
 def harm(answers: Tensor, labels: Tensor, classes: int, excusable: bool) -> float:

@@ -10,6 +10,7 @@ from mmac.core.pixels import as_float
 from mmac.graph.network import Network
 from mmac.guard.calibration import Reasoned, Verdict
 from mmac.guard.detector import Detector
+from mmac.guard.kept import Buffers, under
 from mmac.guard.repaired import RepairedModel, View
 from mmac.guard.signals import SIGNALS
 from mmac.guard.signals.seen import Seen, see
@@ -17,27 +18,6 @@ from mmac.guard.tail import SteadyCalibration
 from mmac.method.bounds import Bounds
 from mmac.method.config import RepairConfig
 from mmac.method.maxima import best_other, margin
-
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The tensors in one folder of a guard's file."""
-    return {name.removeprefix(f"{prefix}/"): t for name, t in tensors.items() if name.startswith(f"{prefix}/")}
-
-
-def within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Put tensors in a folder."""
-    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
-
-
-class _Buffers(nn.Module):
-    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
-        super().__init__()
-        self.names = list(tensors)
-        for name, tensor in tensors.items():
-            self.register_buffer(f"_{name}", tensor)
-
-    def forward(self) -> dict[str, Tensor]:
-        return {name: getattr(self, f"_{name}") for name in self.names}
 
 
 class _Calibration(SteadyCalibration):
@@ -54,7 +34,7 @@ class _Calibration(SteadyCalibration):
 class Fusion(nn.Module):
     """Two networks and the signals. `learned` is all that the repair found besides the bounds:
 
-    - `student/*`, the repaired weights, and the `noise` on their input;
+    - `student/*`, the repaired weights, and `view/*`, what is done to their input;
     - `signals/NAME/*`, what each signal keeps, and `signals/NAME/standard`, its centre and spread on clean images;
     - `covered`, `watch` and `bias`, a value for each class;
     - `scores`, those of the calibration images, and `statistics`, their Eq. 4.
@@ -69,9 +49,9 @@ class Fusion(nn.Module):
         super().__init__()
         self.network, self.learned, self.config = network, dict(learned), config
         student = Network(network.program, network.device, weights=under("student", learned))
-        self.repaired = RepairedModel(student, bounds, View(learned["noise"]), learned["bias"])
+        self.repaired = RepairedModel(student, bounds, View(under("view", learned)), learned["bias"])
         self.bounded = RepairedModel(network, bounds, View()) if "eq4" in config.signals else None
-        self.kept = nn.ModuleDict({name: _Buffers(under(f"signals/{name}", learned)) for name in config.signals})
+        self.kept = nn.ModuleDict({name: Buffers(under(f"signals/{name}", learned)) for name in config.signals})
         for name in ("covered", "watch"):
             self.register_buffer(name, learned[name])
         if "scores" in learned:

@@ -48,6 +48,7 @@ class Summary(Config):
     uncovered: list[int] = []  # classes without clean images, for which nothing is promised
     unsampled: int = 0  # how many others have none, in a clean set that is a thin sample of them all
     distortions: dict[str, float] = {}  # the share of its full strength at which the student was shown each
+    filters: list[str] = []  # those on its input that the clean images could bear
     watched: list[int] = []  # the classes that distortions drew images to most
     student_share: float | None = None  # of its change to the weights, that clean accuracy allowed
 

@@ -1,27 +1,40 @@
 """The repair as one plain module: the student's weights, the bounds, and its view of the input."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor, fx, nn
 
 from mmac.graph.network import Network, visits
 from mmac.graph.wrappers import widened
+from mmac.guard.filters import FILTERS
+from mmac.guard.kept import Buffers, under
 from mmac.method.bounds import Bounds
 
 
 class View(nn.Module):
-    """A fixed faint noise on every input, which a trigger made of fine detail may not survive."""
+    """The input as the student sees it: filtered, and then with a fixed faint noise, which fine detail may not survive.
+
+    `learned` has a folder for each filter that is on, and the `noise`. With none, the input passes unchanged.
+    """
 
     noise: Tensor | None
 
-    def __init__(self, noise: Tensor | None = None) -> None:
+    def __init__(self, learned: Mapping[str, Tensor] | None = None) -> None:
         super().__init__()
-        self.register_buffer("noise", noise)
+        learned = learned or {}
+        self.kept = nn.ModuleDict({name: Buffers(kept) for name in FILTERS if (kept := under(name, learned))})
+        self.register_buffer("noise", learned.get("noise"))
+
+    def filtered(self, x: Tensor) -> Tensor:
+        """Without the noise."""
+        for name, kept in self.kept.items():
+            x = FILTERS[name].apply(x, kept()).clamp(0, 1)
+        return x
 
     def forward(self, x: Tensor) -> Tensor:
-        return x if self.noise is None else (x + self.noise).clamp(0, 1)
+        return self.filtered(x) if self.noise is None else (self.filtered(x) + self.noise).clamp(0, 1)
 
 
 class RepairedModel(nn.Module):

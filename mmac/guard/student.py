@@ -12,6 +12,7 @@ from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import batches, stream
 from mmac.guard.distortions import DISTORTIONS, noise
 from mmac.guard.inversion import Search
+from mmac.guard.repaired import View
 from mmac.method.bounds import Clip
 from mmac.method.config import RepairConfig
 from mmac.method.suspect import Suspect
@@ -38,7 +39,7 @@ def collages(images: Tensor, count: int, flip: bool, generator: Generator) -> Te
 
 
 def distorted(x: Tensor, strengths: Mapping[str, float], generator: Generator, found: Sequence[Search] = ()) -> Tensor:
-    """A batch as the student is shown it. Some images get the best trigger of a search, in part or in full."""
+    """A batch to unlearn from. Some images get the best trigger of a search, in part or in full."""
     x = x.clone()
     for each, part in zip(found, x[: int(STAMPED * len(x))].tensor_split(len(found) or 1), strict=False):
         opacity = upload(0.3 + 0.7 * torch.rand(len(part), 1, 1, 1, generator=generator), x.device)
@@ -47,13 +48,14 @@ def distorted(x: Tensor, strengths: Mapping[str, float], generator: Generator, f
         chosen = upload((torch.rand(len(x), generator=generator) < share).nonzero()[:, 0], x.device)
         if len(chosen) and strengths[name]:
             x[chosen] = distortion(x[chosen], strengths[name], generator)
-    return noise(x, strengths["noise"], generator) if strengths["noise"] else x
+    return x
 
 
 @torch.enable_grad()
 def train_student(
     suspect: Suspect,
     clip: Clip,
+    view: View,
     strengths: Mapping[str, float],
     found: Sequence[Search],
     config: RepairConfig,
@@ -79,7 +81,8 @@ def train_student(
     order, total = batches(len(images), BATCH, generator), torch.zeros((), device=device)
     for step in range(steps):
         index = upload(next(order), device)
-        batch = distorted(as_float(images[index]), strengths, generator, found)
+        batch = view.filtered(distorted(as_float(images[index]), strengths, generator, found))
+        batch = noise(batch, strengths["noise"], generator) if strengths["noise"] else batch
         for x, wanted in zip(student.pieces(batch), student.pieces(answers[index]), strict=True):
             with autocast(device, use_bfloat16(config.precision, device)):
                 logits = student(x, clip)

@@ -76,6 +76,10 @@ class RepairConfig(CalibrationConfig):
     student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
     mirror: Annotated[bool, Added(True)] = Field(True, description="the student's training images, if they can bear it")
     noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on the student's input, likewise")
+    filter_speckle: Annotated[float, Added(0.01)] = Field(
+        0.01, ge=0, le=1, description="share of clean patches touched"
+    )
+    filter_stripes: Annotated[float, Added(0.2)] = Field(0.2, ge=0, le=1, description="of clean images, touched")
     doubt: Annotated[float, Added(0.01)] = Field(
         0.01, ge=0, le=1, description="share of clean scores that are doubtful"
     )
