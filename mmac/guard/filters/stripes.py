@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mmac.guard.patches import ROUNDING, parts
 
+CONTENT = 0.75  # the strongest frequencies, up to this share of the power, are the picture itself and always pass
 PLAINEST = 0.7  # an image is judged as if it had at least this much of the usual detail
 
 
@@ -15,14 +16,18 @@ def learn(images: Tensor, share: float) -> dict[str, Tensor]:
     kept = {axis: _hartley(n).to(images.device) for axis, n in zip(("c", "h", "w"), images.shape[1:], strict=True)}
     total = torch.stack([_amplitudes(_transform(part, kept)).sum(0) for part in parts(images)]).sum(0)
     kept["usual"] = (total / len(images) + ROUNDING).contiguous()
+    ordered = kept["usual"].flatten().cpu().sort(descending=True).values
+    power = ordered[1:].square().cumsum(0)  # but for the mean brightness
+    kept["fine"] = (kept["usual"] < float(ordered[int((power <= CONTENT * power[-1:]).sum())])).float()
     highest = torch.cat([_peaks(_transform(part, kept), kept).amax((1, 2, 3)) for part in parts(images)])
     return kept | {"limit": highest.cpu().quantile(1 - share).clamp(min=1).to(images.device)}
 
 
 def apply(x: Tensor, kept: dict[str, Tensor]) -> Tensor:
-    """A frequency is cut by the fourth power of its excess, so a strong one ends below the limit and not at it."""
+    """A frequency is hardly touched just beyond the limit, halved at one and a half times it, and gone at twice."""
     spectrum = _transform(x, kept)
-    passed = (kept["limit"] / _peaks(spectrum, kept).maximum(kept["limit"])).square().square()
+    excess = (_peaks(spectrum, kept) / kept["limit"] - 1).clamp(min=0)
+    passed = 1 / (1 + (2 * excess).square().square())
     return x - _transform(spectrum * (1 - passed), kept)
 
 
@@ -47,5 +52,11 @@ def _amplitudes(spectrum: Tensor) -> Tensor:
 
 
 def _peaks(spectrum: Tensor, kept: dict[str, Tensor]) -> Tensor:
+    """Against the image's whole spectrum, and against its own row and column, which one straight edge raises whole."""
     relative = _amplitudes(spectrum) / kept["usual"]
-    return relative / relative.mean((2, 3), keepdim=True).clamp(min=PLAINEST)
+    logs, whole = (relative + 0.1).log(), relative.mean((2, 3), keepdim=True).clamp(min=PLAINEST)
+    return (
+        kept["fine"]
+        * relative
+        / logs.mean(2, keepdim=True).exp().maximum(logs.mean(3, keepdim=True).exp()).maximum(whole)
+    )

@@ -122,15 +122,15 @@ def test_l_adap_has_the_value_worked_out_by_hand():
     assert loss.item() == pytest.approx(entropy + 10 * (0 + 4) / 2 / 2)
 
 
-def test_the_adaptive_attacker_gets_past_the_guard_that_stopped_badnet(make_victim, backdoored, guard):
+def test_the_adaptive_attacker_gets_past_the_mmdf_that_stopped_badnet(make_victim, backdoored, mmdf):
     import mmac
 
     victim = make_victim(poison_rate=0.1, adaptive_beta=100, adaptive_rounds=3, adaptive_steps=60)
-    list(victim.learn(backdoored.victim, backdoored.clean, RepairConfig()))
+    list(victim.learn(backdoored.victim, backdoored.clean, RepairConfig.mmdf()))
     exam = backdoored.exam
-    adapted = mmac.repair(victim.model, backdoored.images, backdoored.labels).predict(exam.images)
+    adapted = mmac.repair(victim.model, backdoored.images, backdoored.labels, RepairConfig.mmdf()).predict(exam.images)
     assert exam.grade(adapted).acc > 90
-    assert exam.grade(adapted).asr > exam.grade(guard.predict(exam.images)).asr + 20
+    assert exam.grade(adapted).asr > exam.grade(mmdf.predict(exam.images)).asr + 20
 
 
 @pytest.mark.parametrize(

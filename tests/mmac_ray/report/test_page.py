@@ -2,6 +2,7 @@ import re
 import shutil
 
 from commands import invoke
+from mmac_ray.storage.folder import FORMAT
 
 
 def test_the_report_is_self_contained_and_needs_only_the_stored_results(finished):
@@ -18,5 +19,5 @@ def test_the_report_is_self_contained_and_needs_only_the_stored_results(finished
 
 
 def test_a_later_format_is_refused(finished):
-    (finished / "outcome.json").write_text('{"format": 3}')
+    (finished / "outcome.json").write_text(f'{{"format": {FORMAT + 1}}}')
     assert "Upgrade mmac" in invoke("report", finished, code=2)

@@ -93,7 +93,7 @@ def test_set_reaches_keys_list_entries_and_recipes(parse):
         (["dataset=gtsrb"], "needs its files"),
         (["attacks.target=10"], "Use 0 to 9"),
         (["baselines.nad.epoks=2"], "Did you mean 'epochs'"),
-        (["model=torchvision:resnet18"], "fails on a batch"),
+        (["model=torchvision:alexnet"], "fails on a batch"),
     ],
 )
 def test_what_only_the_data_can_show_is_refused_before_training(settings, message):
