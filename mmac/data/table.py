@@ -35,7 +35,7 @@ def read_table(content: bytes, where: str, images: Collection[str]) -> Table | N
         return None
     # A column of row numbers can match files named 1.png, so one with extensions wins a tie.
     files = max(range(width), key=lambda column: (hits[column], "." in rows[-1][column], bool(rows[0][column])))
-    headings = rows.pop(0) if find(rows[0][files]) is None and not PurePosixPath(rows[0][files]).suffix else None
+    headings, rows = _body(rows, files, find)
     others = [column for column in range(width) if column != files and any(row[column] for row in rows)]
     names = None
     if headings and len(others) > 1 and all(_one_hot([row[c] for c in others]) for row in rows):
@@ -74,19 +74,45 @@ def _rows(content: bytes, where: str) -> list[list[str]]:
     return max(map(parsed, delimiters), key=lambda rows: sum(len(row) > 1 for row in rows))
 
 
+def _body(rows: list[list[str]], files: int, find: "_Finder") -> tuple[list[str] | None, list[list[str]]]:
+    """The headings, and the rows about images: without a title above them, or a total or a note below."""
+    found = [index for index, row in enumerate(rows) if find(row[files])]
+    suffixed = all(PurePosixPath(rows[index][files]).suffix for index in found)
+
+    def about_an_image(row: list[str]) -> bool:
+        return bool(find(row[files]) or re.search(r"\.[A-Za-z]\w{1,3}$", row[files]))
+
+    first = next(index for index, row in enumerate(rows) if about_an_image(row))
+    # Where names have no extension, a missing image's looks like any other word.
+    above = rows[:first] if suffixed else rows[: min(first, 1)]
+    known = [index for index, row in enumerate(rows[:first]) if any(_plain(cell) in HEADINGS for cell in row)]
+    at = known[-1] if known else max(range(len(above)), key=lambda i: (sum(map(bool, above[i])), i), default=-1)
+    body = [row for row in rows[at + 1 :] if about_an_image(row) or (row[files] and not suffixed)]
+    return rows[at] if at >= 0 else None, body
+
+
+def _plain(heading: str) -> str:
+    return re.sub(r"[\W_]", "", heading.lower())
+
+
 def _label_column(headings: list[str] | None, others: Sequence[int], where: str) -> int:
-    named = {re.sub(r"[\W_]", "", headings[c].lower()): c for c in others if headings and headings[c]}
+    named = {_plain(headings[c]): c for c in others if headings and headings[c]}
     if known := [named[heading] for heading in HEADINGS if heading in named]:
         return known[0]
     if len(candidates := list(named.values()) or others) == 1:
         return candidates[0]
+    if not others:
+        raise MMACError(f"{where} names images, but has no labels. Put each one's class in a column headed 'label'.")
     found = f"the columns {some(headings, 12)}" if headings else f"{len(others) + 1} columns and no headings"
     raise MMACError(f"{where} has {found}. Head the column of classes 'label'.")
 
 
 def _label(cell: str) -> str:
-    """A spreadsheet may show the class 3 as 3.0 or 3,00."""
-    return re.sub(r"^(\d+)[.,]0+$", r"\1", cell)
+    """A spreadsheet may show the class 3 as 3.0, 3,00 or 3.00E+00."""
+    digits = unicodedata.normalize("NFKC", cell)
+    if re.fullmatch(r"\d([.,]\d+)?[Ee]\+\d{1,2}", digits) and (value := float(digits.replace(",", "."))).is_integer():
+        return str(int(value))
+    return whole[1] if (whole := re.fullmatch(r"(\d+)([.,]0+)?", digits)) else cell
 
 
 def _one_hot(cells: list[str]) -> bool:

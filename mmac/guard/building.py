@@ -1,5 +1,7 @@
 """The default guard, step by step. No image both makes a choice and sets the threshold."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -31,6 +33,7 @@ SHARES = (1, 0.7, 0.5, 0.25, 0)  # of the student's change to the weights, tried
 SLACK = 0.1  # by which the student may fall short of π, on the few images that choose
 STRANGERS = 0.1  # share of the held images in classes that the fit never saw, from which all classes are covered
 BIAS = 0.3  # typical margins, times its watch, by which the repaired model lowers a watched class's logit
+USUAL = 2.2  # spreads of every signal, at which thresholds tend to lie. An image below that can do one little harm
 SURE = 0.002  # a label that both networks think less likely than this is suspect
 
 
@@ -84,7 +87,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
 
     original, repaired, signals = fusion.examine(suspect.images)
     scores, answers = fusion.score(original, signals), original.argmax(1)
-    outlying = tail.suspects(scores, answers, calibrating)
+    outlying = tail.suspects(scores, answers, calibrating) & (scores > USUAL * math.hypot(*config.signals.values()))
     calibrating = calibrating[~outlying[calibrating]]
     bounded = network.logits(suspect.images, clip)
     fusion.calibrate(scores[calibrating], statistic(original, bounded)[calibrating])

@@ -221,3 +221,17 @@ def test_the_cache_of_images_drops_what_was_used_longest_ago(tmp_path, monkeypat
         decoded_once([], name, lambda name=name: decoded.append(name) or np.zeros(100_000, np.uint8))
     assert decoded == list("abcb")
     assert sum(file.stat().st_size for file in tmp_path.glob("images/*")) < 250_000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Our photographs,,\n\nfile,by,label\na.png,x,3\nb.png,y,12\nTotal,,15\n",
+        "# Exported today\nfile,by,label\n,,(class)\na.png,x,3.00E+00\nb.png,y,１２\n",
+    ],
+)
+def test_titles_totals_and_spelled_numbers_in_a_table_of_labels(text):
+    from mmac.data.table import read_table
+
+    table = read_table(text.encode(), "labels.csv", ["a.png", "b.png"])
+    assert (table.labels, table.absent) == ({"a.png": "3", "b.png": "12"}, [])
