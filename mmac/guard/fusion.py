@@ -62,7 +62,8 @@ class Fusion(nn.Module):
         self.learned |= {"scores": scores, "statistics": statistics}
         self.calibration = _Calibration(scores, statistics, self.config)
         self.median = float(scores.cpu().median())
-        self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if self.config.doubt else torch.inf
+        resolved = self.config.doubt * len(scores) >= 1  # else more than that share of clean inputs would pass it
+        self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if resolved else torch.inf
 
     def see(self, x: Tensor) -> Seen:
         """Run one batch through the networks."""
