@@ -16,6 +16,9 @@ from mmac.method.statistic import statistic
 from mmac.method.suspect import Suspect
 
 WIDENINGS = (1.25, 1.5, 2, 3, 5)  # of the last iterate, if they all do: few images give bounds too tight for others
+# If those fail too, the guard lifts each bound to this quantile of its site's. No factor opens a channel that the few
+# images left silent, and a model with many classes has many such.
+LIFTS = (0.5, 0.9, 1)
 
 
 class Chosen(NamedTuple):
@@ -33,16 +36,26 @@ def bounds_for(learning: Suspect, choosing: Suspect, config: RepairConfig, progr
     """Learn bounds on some images, and take the latest that satisfy π on others."""
     iterates, history = learn_bounds(learning, config, progress)
     network, correct = choosing.network, choosing.correct()
-    candidates = [(step, 1.0) for step in reversed(iterates)] + [(config.steps, factor) for factor in WIDENINGS]
+    candidates = [(step, 1.0, 0.0) for step in reversed(iterates)] + [(config.steps, factor, 0) for factor in WIDENINGS]
+    candidates += [(config.steps, 2, lift) for lift in LIFTS if config.method == "guard"]
     tried = []
-    for step, factor in candidates:
+    for step, factor, lift in candidates:
         bounds = unpack(network.sites, iterates[step] * factor)
+        bounds = [_lifted(site, lift) for site in bounds] if lift else bounds
         logits = network.logits(choosing.images, Clip(bounds))
         kept = int((logits.argmax(1) == choosing.labels)[correct].sum()) / int(correct.sum())
         tried.append(Chosen(bounds, kept, step, factor, logits, history))
         if kept >= config.pi:
             break
     return max(tried, key=lambda chosen: chosen.kept)
+
+
+def _lifted(bounds: Bounds, quantile: float) -> Bounds:
+    upper, lower = bounds
+    return Bounds(
+        upper.clamp(min=float(upper.cpu().quantile(quantile))),
+        None if lower is None else lower.clamp(max=float(lower.cpu().quantile(1 - quantile))),
+    )
 
 
 def fit_mmdf(suspect: Suspect, config: RepairConfig, progress: Progress | None) -> Guard:

@@ -121,6 +121,19 @@ def test_a_sample_of_a_thousand_classes_covers_those_that_it_missed(digits):
     assert 0.01 < guard.predict(x[500:]).flagged.float().mean() < 0.08
 
 
+@pytest.mark.parametrize(("method", "satisfied"), [("guard", True), ("mmdf", False)])
+def test_the_guard_opens_channels_that_its_few_images_left_silent(method, satisfied):
+    from mmac.graph.network import Network
+    from mmac.guard.fitting import bounds_for
+
+    model = nn.Sequential(nn.Flatten(), nn.ReLU(), nn.Linear(16, 16))  # a channel for each class
+    model[2].load_state_dict({"weight": 10 * torch.eye(16), "bias": torch.arange(16) / 16})
+    network = Network.of(model, (1, 4, 4), torch.device("cpu"))
+    everything = Suspect(network, torch.eye(16).view(16, 1, 4, 4), torch.arange(16), "")
+    config = mmac.RepairConfig(method=method, steps=2, init_quantile=1, threshold="gaussian")
+    assert (bounds_for(everything.among(torch.arange(4)), everything, config, None).kept == 1) == satisfied
+
+
 @pytest.mark.parametrize(
     ("options", "held", "reason"),
     [
