@@ -59,19 +59,21 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     whole = config.but(threshold="gaussian")
     chosen = bounds_for(learning, suspect.among(torch.cat([trusted, choosing])), whole, lambda done, _: report(done))
     clip, trial, found = Clip(chosen.bounds), earned(learning, config), _triggers(learning, config)
-    strengths, targets = trial.strengths, [int(each.classes[each.best]) for each in found]
+    strengths, targets = trial.strengths, {kind: int(each.classes[each.best]) for kind, each in found.items()}
     shown = suspect.among(fitting[screened.ordinary])
     grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
     viewing = earned_filters(learning, config) | {"noise": grain}
     view = View(viewing)
-    trained = train_student(shown, clip, view, strengths, found, config, lambda done: report(config.steps + done))
+    trained = train_student(
+        shown, clip, view, strengths, [*found.values()], config, lambda done: report(config.steps + done)
+    )
 
     strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
     uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
     # Without images of a class, only a trigger that was found is reason to doubt its answers.
     trial.pull[uncovered.to(network.device)] = 0
     judges = suspect.among(choosing if len(choosing) else trusted)
-    typical, watch = learning.typical_margin(), config.watch * trial.watch(targets)
+    typical, watch = learning.typical_margin(), config.watch * trial.watch([*targets.values()])
     viewed, bias = torch.cat([*map(view, parts(judges.images))]), -BIAS * typical * watch
     share, weights, repaired = _tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
     bounded = network.logits(judges.images, clip)
@@ -79,6 +81,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
 
     learned = within("student", weights) | within("view", viewing)
     learned |= {"covered": ~uncovered.to(network.device), "watch": watch, "bias": bias}
+    learned["gates"] = trial.gates([targets["patch"]] if "patch" in targets else [])
     for name in config.signals:
         kept = screened.kept[name] if name in DISTANCES else SIGNALS[name].learn(compared)
         scores = screened.scores[name] if name in DISTANCES else SIGNALS[name].score(compared, kept)
@@ -113,11 +116,11 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     return Guard(network, chosen.bounds, fusion, record)
 
 
-def _triggers(learning: Suspect, config: RepairConfig) -> list[Search]:
+def _triggers(learning: Suspect, config: RepairConfig) -> dict[str, Search]:
     """The triggers that a short search finds, where one class stands out. Unlearning any other only costs accuracy."""
     steps = config.steps // 5 if config.inversion_steps is None else config.inversion_steps
-    searches = search(learning, GROUPS, steps, config.seed, config.precision).values() if steps else ()
-    return [each for each in searches if each.p_value <= STANDS_OUT]
+    searches = search(learning, GROUPS, steps, config.seed, config.precision) if steps else {}
+    return {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT}
 
 
 def _tempered(

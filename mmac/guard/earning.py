@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
-from mmac.guard.distortions import DISTORTIONS, Distortion, mirror, noise
+from mmac.guard.distortions import DISTORTIONS, Distortion, mirror, noise, warp
 from mmac.guard.filters import FILTERS
 from mmac.guard.kept import within
 from mmac.guard.patches import parts
@@ -26,6 +26,9 @@ UNNOTICED = 0.06  # and a filter, which is meant to leave clean images alone
 CHANCE = 0.035  # the pull below which a class is not watched: twice what clean models show
 RUNNER_UP = 0.7  # share of the strongest pull that a second class needs, to be watched too
 WATCHED = 0.2  # the most of the classes that are watched, since each costs a little accuracy
+# A watch reaches as far down the scores as the suspected kind of trigger hides. A warp adds nothing foreign to an
+# image, and scores much like a clean one; a patch stands out. Any lower only costs accuracy.
+GATES = {"warp": 0.5, "other": 0.9, "patch": 0.95}
 
 
 class Earned(NamedTuple):
@@ -33,6 +36,12 @@ class Earned(NamedTuple):
 
     strengths: dict[str, float]  # that each distortion is allowed: all of it, a half, a quarter, or none
     pull: Tensor  # in typical margins, how surely the worst distortion sends other images to each class
+    warped: Sequence[int] = ()  # the classes that the warp alone pulls to by more than chance
+
+    def gates(self, patched: Sequence[int]) -> Tensor:
+        """For each class, the quantile of the clean scores from which it is watched, if at all."""
+        kinds = ["warp" if c in self.warped else "patch" if c in patched else "other" for c in range(len(self.pull))]
+        return self.pull.new_tensor([GATES[kind] for kind in kinds])
 
     def watch(self, targets: Sequence[int]) -> Tensor:
         """From 0 to 1 for each class, how closely it is checked. Two at most are, the suspected `targets` first."""
@@ -46,7 +55,8 @@ class Earned(NamedTuple):
 def earned(suspect: Suspect, config: RepairConfig) -> Earned:
     """Try each distortion on images that the model gets right."""
     (x, y), network = _sample(suspect, config), suspect.fast(config.precision)
-    pulls = [torch.zeros(network.classes, device=network.device)]
+    pulls: dict[Distortion, Tensor] = {warp: torch.zeros(network.classes, device=network.device)}
+    typical = max(suspect.typical_margin(), 1e-6)
 
     def strongest(distortion: Distortion, strengths: Sequence[float], learnable: bool) -> float:
         for strength in filter(None, strengths):
@@ -55,14 +65,14 @@ def earned(suspect: Suspect, config: RepairConfig) -> Earned:
             answers = logits.argmax(1)
             if harm(answers, y, network.classes, learnable) <= (LEARNABLE if learnable else HARMLESS):
                 sureness = margin(logits, answers) * (answers != y)
-                pulls.append((F.one_hot(answers, network.classes) * sureness[:, None]).mean(0))
+                pulls[distortion] = (F.one_hot(answers, network.classes) * sureness[:, None]).mean(0) / typical
                 return strength
         return 0
 
     found = {name: strongest(each, (1, 0.5, 0.25), True) for name, (each, _) in DISTORTIONS.items()}
     found["noise"] = strongest(noise, (config.noise, config.noise / 2), False)
     found["mirror"] = strongest(mirror, [float(config.mirror)], False)
-    return Earned(found, torch.stack(pulls).amax(0) / max(suspect.typical_margin(), 1e-6))
+    return Earned(found, torch.stack([*pulls.values()]).amax(0), (pulls[warp] > CHANCE).nonzero()[:, 0].tolist())
 
 
 def earned_filters(suspect: Suspect, config: RepairConfig) -> dict[str, Tensor]:

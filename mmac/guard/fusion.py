@@ -36,12 +36,13 @@ class Fusion(nn.Module):
 
     - `student/*`, the repaired weights, and `view/*`, what is done to their input;
     - `signals/NAME/*`, what each signal keeps, and `signals/NAME/standard`, its centre and spread on clean images;
-    - `covered`, `watch` and `bias`, a value for each class;
+    - `covered`, `bias`, `watch`, and `gates`, the quantile from which that applies: a value for each class;
     - `scores`, those of the calibration images, and `statistics`, their Eq. 4.
     """
 
     covered: Tensor
     watch: Tensor
+    gate: Tensor
 
     def __init__(
         self, network: Network, bounds: Sequence[Bounds], learned: Mapping[str, Tensor], config: RepairConfig
@@ -61,7 +62,7 @@ class Fusion(nn.Module):
         """Set the threshold from the scores of clean images that nothing was learned from or chosen by."""
         self.learned |= {"scores": scores, "statistics": statistics}
         self.calibration = _Calibration(scores, statistics, self.config)
-        self.median = float(scores.cpu().median())
+        self.register_buffer("gate", scores.cpu().quantile(self.learned["gates"].cpu()).to(scores.device))
         resolved = self.config.doubt * len(scores) >= 1  # else more than that share of clean inputs would pass it
         self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if resolved else torch.inf
 
@@ -101,11 +102,11 @@ class Fusion(nn.Module):
         """A flagged input gets the repaired network's best other class, and most others keep the original answer.
 
         The repaired network may overrule two kinds of answer without a flag. One with a doubtful score stands only if
-        it confirms all of the original margin. One in a watched class, with a score above the median, needs a share.
+        it confirms all of the original margin. One in a watched class, with a score above its gate, needs a share.
         """
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
-        watched = (score > self.median) | ~self.covered[chosen]
+        watched = (score > self.gate[chosen]) | ~self.covered[chosen]
         share = torch.maximum((score > self.doubtful).float(), self.watch[chosen] * watched)
         overruled = (share > 0) & (confirmed < share * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None

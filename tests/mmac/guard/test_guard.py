@@ -181,6 +181,15 @@ def test_at_most_a_fifth_of_the_classes_are_watched_and_a_found_target_most(pull
     assert all(watch[target] == watch.max() > 0 for target in targets)
 
 
+def test_a_watch_reaches_down_to_the_median_only_where_a_warp_points_to_the_class(guard, backdoored):
+    assert Earned({}, torch.zeros(4), warped=[1]).gates(patched=[1, 2]).tolist() == pytest.approx([0.9, 0.5, 0.95, 0.9])
+    x = backdoored.exam.images[: backdoored.exam.clean]
+    verdict, target = guard.predict(x), backdoored.victim.attack.target
+    ordinary = (verdict.score <= guard.detector.scores.quantile(0.9)) & (backdoored.model(x).argmax(1) == target)
+    assert target in guard.summary.watched
+    assert set(verdict.label[ordinary].tolist()) == {target}
+
+
 @given(seed=st.integers(0, 1000), tainted=st.integers(1, 6), height=st.floats(25, 1e6))
 def test_a_few_far_scores_are_set_aside_however_far(seed, tainted, height):
     scores = torch.empty(300).exponential_(generator=torch.Generator().manual_seed(seed))
