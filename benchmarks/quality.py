@@ -12,7 +12,7 @@ def run(data: Path | None) -> None:
     study = on_cifar10(data, "badnet", "chessboard", "blend", search={"trials": 1})
     study = study.but(attacks=[*study.attacks, {"trigger": "wanet", "train": {"epochs": 4}}])
     with tempfile.TemporaryDirectory() as scratch:
-        for name, config in (("default", RepairConfig()), ("published", RepairConfig.published())):
+        for name, config in (("default", RepairConfig.mmdf()), ("published", RepairConfig.published())):
             rows = sweep(study.but(repair=config), Path(scratch, name)).rows().query("split == 'report'")
             table = rows.set_index(["attack", "defense"])[["acc", "asr", "pacc", "fpr"]].sort_index()
             print(f"  {name}\n{table.round(1).to_string(na_rep='')}", flush=True)
