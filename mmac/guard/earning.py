@@ -77,7 +77,7 @@ def earned(suspect: Suspect, config: RepairConfig) -> Earned:
 
 def earned_filters(suspect: Suspect, config: RepairConfig) -> dict[str, Tensor]:
     """What each filter keeps, in a folder of its name. One that spoils right answers is left out."""
-    (x, y), network, learned = _sample(suspect, config), suspect.fast(config.precision), {}
+    (x, y), network, learned = _sample(suspect, config), suspect.fast(config.precision), dict[str, Tensor]()
     for name, kind in FILTERS.items():
         if share := getattr(config, f"filter_{name}"):
             kept = within(name, kind.learn(suspect.images, share))
