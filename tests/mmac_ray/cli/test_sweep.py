@@ -51,6 +51,7 @@ def test_a_finished_study_run_again_trains_and_repairs_nothing(built_in, finishe
     assert_records_are_whole(finished)
 
 
+@pytest.mark.slow
 def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, sweep, tmp_path):
     victim, keys = next(iter(outcome(finished)["guards"].items()))
     path = finished / "store" / "victims" / f"{victim}.zip"

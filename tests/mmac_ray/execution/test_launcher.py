@@ -125,6 +125,7 @@ def test_ray_submit_runs_the_adaptive_study_on_both_nodes(cluster, tmp_path):
 
 
 @isolated
+@pytest.mark.slow
 def test_a_researchers_own_attack_and_defense_run_on_both_nodes(cluster, tmp_path):
     assert len((CHECKOUT / "sweeps" / "own_ideas.py").read_text().splitlines()) < 60
     cluster.laptop.ray("submit", "sweeps/own_ideas.py", "--", *BRIEF)
