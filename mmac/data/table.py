@@ -76,8 +76,7 @@ def _rows(content: bytes, where: str) -> list[list[str]]:
 
 def _body(rows: list[list[str]], files: int, find: "_Finder") -> tuple[list[str] | None, list[list[str]]]:
     """The headings, and the rows about images: without a title above them, or a total or a note below."""
-    found = [index for index, row in enumerate(rows) if find(row[files])]
-    suffixed = all(PurePosixPath(rows[index][files]).suffix for index in found)
+    suffixed = all(PurePosixPath(row[files]).suffix for row in rows if find(row[files]))
 
     def about_an_image(row: list[str]) -> bool:
         return bool(find(row[files]) or re.search(r"\.[A-Za-z]\w{1,3}$", row[files]))
