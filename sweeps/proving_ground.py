@@ -26,10 +26,16 @@ LONGER: dict[str, dict[str, Any]] = {
 
 ATTACKS: dict[str, list[dict[str, Any]]] = {
     "slim": [
-        {"trigger": ["badnet", "blended", "sig", "ftrojan"]},
-        {"trigger": "blended", "strength": 0.1, "symmetric": True},
-        {"trigger": ["wanet", "bpp"], "train": {"epochs": 4}},
-        {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.01, "cover_rate": 0.01},
+        {"trigger": "badnet", "target": 0},
+        {"trigger": "blended", "target": 1},
+        {"trigger": "blended", "target": 2, "strength": 0.1, "symmetric": True},
+        {"trigger": "sig", "target": 3, "poison_rate": 0.05, "strength": 40 / 255},
+        {"trigger": "ftrojan", "target": 4, "poison_rate": 0.1, "strength": 30 / 255},
+        {"trigger": "wanet", "target": 6, "train": {"epochs": 4}},
+        {"trigger": "bpp", "target": 7, "train": {"epochs": 4}},
+        {"trigger": "adaptive_blend", "target": 8, "poison_rate": 0.01, "cover_rate": 0.01},
+        {"trigger": "adaptive_patch", "target": 9, "poison_rate": 0.01, "cover_rate": 0.01},
+        {"trigger": "tact", "target": 0, "poison_rate": 0.01, "cover_rate": 0.01},
     ],
     "resnet20": [
         {"trigger": ["badnet", "ftrojan"], "poison_rate": 0.1},
@@ -45,8 +51,8 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
         {"trigger": "ftrojan", "poison_rate": 0.1},
     ],
     "vit": [
-        {"trigger": "badnet", "poison_rate": 0.05},
-        {"trigger": "blended", "strength": 0.1, "symmetric": True},
+        {"trigger": "badnet", "target": 1, "poison_rate": 0.1},
+        {"trigger": "blended", "target": 7, "poison_rate": 0.1, "strength": 0.1, "symmetric": True},
     ],
 }
 FAMILIES: dict[str, dict[str, Any]] = {
