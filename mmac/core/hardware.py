@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 from mmac.core.errors import MMACError, MMACWarning, first_line
 
@@ -117,6 +118,18 @@ def has_bfloat16(device: torch.device) -> bool:
 def use_bfloat16(precision: str, device: torch.device) -> bool:
     """Resolve a `precision` option."""
     return precision == "bfloat16" or (precision == "auto" and has_bfloat16(device))
+
+
+class WideProducts(TorchFunctionMode):
+    """Works out large products of bfloat16 matrices in float32, and rounds them back. Emulation is far slower."""
+
+    LARGE = 2_000_000  # multiplications
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in (torch.addmm, torch.Tensor.matmul) and args[-1].dtype == torch.bfloat16:
+            if args[-2].numel() * args[-1].shape[-1] > self.LARGE:
+                return func(*(matrix.float() for matrix in args), **kwargs or {}).bfloat16()
+        return func(*args, **kwargs or {})
 
 
 def autocast(device: torch.device, enabled: bool) -> torch.autocast:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mmac.core.hardware import autocast, exact, upload, use_bfloat16
+from mmac.core.hardware import WideProducts, autocast, exact, has_bfloat16, upload, use_bfloat16
 from mmac.core.pixels import as_float
 from mmac.core.seeding import batches, seeded, stream
 from mmac.training.config import TrainConfig
@@ -96,7 +97,9 @@ class Training:
             flat.grad = None if kernel.grad is None else _flat(kernel.grad)
         for optimizer in self.optimizers:
             optimizer.param_groups[0]["lr"] = rate
-            optimizer.step()
+            emulated = isinstance(optimizer, torch.optim.Muon) and not has_bfloat16(self.images.device)
+            with WideProducts() if emulated else nullcontext():
+                optimizer.step()
         for parameter in self.parameters:
             parameter.grad = None
 
