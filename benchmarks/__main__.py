@@ -16,6 +16,7 @@ PARTS = {
     "predict": "benchmarks.predict:run",
     "size": "benchmarks.scaling:size",
     "trials": "benchmarks.scaling:trials",
+    "driver": "benchmarks.driver:run",
     "sweep": "benchmarks.sweep:run",
     "training": "benchmarks.training:run",
     "quality": "benchmarks.quality:run",

@@ -1,6 +1,6 @@
 """Making one attacked model from its specification."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import safetensors.torch
 import torch
@@ -76,10 +76,12 @@ class Victim(nn.Module):
         defense: RepairConfig,
         checkpoint: bytes | None = None,
         done: int = 0,
+        due: Callable[[], bool] = lambda: True,
     ) -> Iterator[tuple[float, bytes]]:
         """Train, yielding each epoch's loss and a checkpoint from which to go on after `done` epochs.
 
-        `clean` and `defense` are the defender's, and only the adaptive attacker reads them.
+        `clean` and `defense` are the defender's, and only the adaptive attacker reads them. An epoch's checkpoint
+        is empty unless one is `due`.
         """
         spec, config = self.spec, self.spec.training
         if spec.attack.weights:
@@ -115,5 +117,6 @@ class Victim(nn.Module):
         training.restore(moments)
         for epoch in range(done, training.config.epochs):
             mean_loss = training.epoch(epoch)
-            yield (mean_loss, dumps(self.state_dict() | {f"moments.{k}": v for k, v in training.state().items()}))
+            moments = {f"moments.{name}": value for name, value in training.state().items()}
+            yield mean_loss, dumps(self.state_dict() | moments) if due() else b""
         self.eval()

@@ -41,7 +41,8 @@ class Network(nn.Module):
 
     By default it is tuned for inference and for gradients to its input: weights frozen, BatchNorm folded,
     channels last. A `trainable` one keeps the original parameters, under their original names. `weights`, which
-    are a trainable one's, take the place of the program's own.
+    are a trainable one's, take the place of the program's own. One with `fixed_statistics` always normalises as in
+    evaluation, and so trains faster.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Network(nn.Module):
         bfloat16: bool = False,
         trainable: bool = False,
         weights: Mapping[str, Tensor] | None = None,
+        fixed_statistics: bool = False,
     ) -> None:
         super().__init__()
         self.program, self.device, self.reduced = program, device, bfloat16
@@ -68,16 +70,16 @@ class Network(nn.Module):
             self.squash = self.squash if operator(last) == "sigmoid" else partial(self.squash, dim=1)
             graph.erase_node(last)
         passes.loosen(graph, device)
-        if not trainable:
-            passes.fold_batch_norm(module)
-        found, head = find_sites(graph, fuse=not trainable), passes.linear_head(graph)
+        if lean := fixed_statistics or not trainable:
+            passes.fold_batch_norm(module, live=trainable)
+        found, head = find_sites(graph, fuse=lean), passes.linear_head(graph)
         self.sites = list(found.values())
         with graph.inserting_after(image):
             hook = graph.placeholder("hook")
         with graph.inserting_after(hook):
             training = graph.placeholder("training")
         for node in graph.nodes:
-            if trainable and operator(node) == "batch_norm":
+            if not lean and operator(node) == "batch_norm":
                 node.update_arg(5, training)
         for node, site in found.items():
             with graph.inserting_after(node):

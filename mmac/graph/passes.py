@@ -1,6 +1,6 @@
 """Rewrites that make a graph faster without changing what it computes."""
 
-from operator import attrgetter
+from operator import attrgetter, getitem
 from typing import Any
 
 import torch
@@ -49,8 +49,11 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
     name_device(graph, device)
 
 
-def fold_batch_norm(module: fx.GraphModule) -> None:
-    """Merge each BatchNorm into the convolution before it, where nothing else reads that."""
+def fold_batch_norm(module: fx.GraphModule, live: bool = False) -> None:
+    """Merge each BatchNorm into the convolution before it, where nothing else reads that.
+
+    If `live`, the graph merges them anew at each call, so that both layers' parameters can be trained.
+    """
     norms: list[Any] = [node for node in module.graph.nodes if operator(node) == "batch_norm"]
     for norm in norms:
         conv = norm.args[0]
@@ -59,12 +62,26 @@ def fold_batch_norm(module: fx.GraphModule) -> None:
         stored = (*(*conv.args, None)[1:3], *norm.args[1:5])
         if any(isinstance(node, fx.Node) and node.op != "get_attr" for node in stored):
             continue
-        weight, bias, scale, shift, mean, variance = (_value(module, node) for node in stored)
-        folded = fuse_conv_bn_weights(weight, bias, mean, variance, norm.args[7], scale, shift)
-        constants = [_constant(module, conv, f"folded{i}", tensor) for i, tensor in enumerate(folded)]
-        conv.args = (conv.args[0], *constants, *conv.args[3:])
+        if live:
+            with module.graph.inserting_before(conv):
+                read = [node and module.graph.get_attr(node.target) for node in stored]
+                both = module.graph.call_function(_folded, (*read, norm.args[7]))
+                folded = [module.graph.call_function(getitem, (both, i)) for i in range(2)]
+        else:
+            weight, bias, scale, shift, mean, variance = (_value(module, node) for node in stored)
+            tensors = fuse_conv_bn_weights(weight, bias, mean, variance, norm.args[7], scale, shift)
+            folded = [_constant(module, conv, f"folded{i}", tensor) for i, tensor in enumerate(tensors)]
+        conv.args = (conv.args[0], *folded, *conv.args[3:])
         norm.replace_all_uses_with(conv)
         module.graph.erase_node(norm)
+
+
+def _folded(
+    weight: Tensor, bias: Any, scale: Any, shift: Any, mean: Tensor, variance: Tensor, epsilon: float
+) -> tuple[Tensor, Tensor]:
+    factor = (variance + epsilon).rsqrt() * (1 if scale is None else scale)
+    offset = ((0 if bias is None else bias) - mean) * factor
+    return weight * factor.view(-1, 1, 1, 1), offset if shift is None else offset + shift
 
 
 def cast_weights(module: fx.GraphModule, dtype: torch.dtype) -> None:

@@ -10,6 +10,7 @@ from mmac.core.errors import MMACError
 from mmac.core.hardware import autocast, upload, use_bfloat16
 from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import batches, stream
+from mmac.graph.network import Network
 from mmac.guard.distortions import DISTORTIONS, noise
 from mmac.guard.inversion import Search
 from mmac.guard.repaired import View
@@ -62,8 +63,8 @@ def train_student(
     progress: Callable[[int], None],
 ) -> dict[str, tuple[Tensor, Tensor]]:
     """Each weight before and after. The student needs no labels, and keeps the original's BatchNorm statistics."""
-    student, teacher, steps = suspect.network.fork(), suspect.fast(config.precision), config.steps_of_student
-    device, generator = student.device, stream("student", config.seed)
+    teacher, steps, generator = suspect.fast(config.precision), config.steps_of_student, stream("student", config.seed)
+    student = Network(teacher.program, device := teacher.device, trainable=True, fixed_statistics=True)
     made = [collages(suspect.images, COLLAGES, bool(strengths["mirror"]), generator) for _ in range(steps)]
     images = torch.cat([as_bytes(as_float(suspect.images)), *made])
     answers = (teacher.logits(images) / TEMPERATURE).softmax(1)

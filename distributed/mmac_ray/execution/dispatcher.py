@@ -84,7 +84,7 @@ class Dispatcher:
         if entry is None:
             entry = self.cache.get("victims", key) or await self._train(victim, priority)
             if entry.meta.get("lasting", True):
-                self.store.put("victims", key, entry)
+                await self.store.put_aside("victims", key, entry)
                 self.store.remove("checkpoints", key)
         victim.trained = Result(key, entry.meta)
         victim.weights = hashlib.sha256(entry.blobs.get(WEIGHTS, b"")).hexdigest()
@@ -103,7 +103,8 @@ class Dispatcher:
             async for ref in actor.train.remote(Train(victim.spec, parent, self.store.get("checkpoints", victim.id))):
                 entry: Entry = await ref
                 if entry.meta.get("partial"):
-                    self.store.put("checkpoints", victim.id, entry)
+                    if entry.blobs:
+                        await self.store.put_aside("checkpoints", victim.id, entry)
                     self.progress.training(victim.name, len(entry.meta["epochs"]))
             return entry
 
@@ -113,7 +114,7 @@ class Dispatcher:
             self.progress.did("trained")
             self.progress.say(f"trained {victim.name} in {entry.meta['seconds']:.0f} s")
             with suppress(OSError):  # the shared cache only saves other studies time
-                self.cache.put("victims", victim.id, entry)
+                await self.cache.put_aside("victims", victim.id, entry)
         return entry
 
     async def run(self, victim: VictimRef, job: Job, priority: float = BACKGROUND) -> Result:
@@ -132,7 +133,7 @@ class Dispatcher:
         async def compute() -> Result:
             entry = await self._attempt(self.pool.run(Role.TRIAL, victim.id, priority, call))
             if entry.meta.get("lasting", True):
-                self.store.put("results", key, entry)
+                await self.store.put_aside("results", key, entry)
             self.progress.did(job.kind)
             del self._running[key]
             return Result(key, entry.meta, RECORD in entry.blobs)

@@ -12,14 +12,15 @@ from mmac_ray.execution.worker import Worker
 from mmac_ray.storage.store import WEIGHTS, Entry
 
 CHECKPOINT = "checkpoint.safetensors"
-CHECKPOINT_SECONDS = 1.0  # epochs shorter than this share a checkpoint
+CHECKPOINT_SECONDS, LONGEST = 1.0, 600.0  # the least and the most between checkpoints, if epochs are no longer
+WEIGHT_RATE = 100_000  # bytes of weights that a trainer sends the head a second. Their moments come on top
 
 
 class Trainer(Worker):
     """Holds its GPU for as long as there are victims to train."""
 
     def train(self, job: Train) -> Iterator[Entry]:
-        """Yield a checkpoint after each epoch, and last the victim or the reason that it failed."""
+        """Yield each epoch, with a checkpoint if one is due, and last the victim or the reason that it failed."""
         spec, parent, resume = job.spec, job.parent, job.resume
         started = saved = time.time()
         epochs = list(resume.meta["epochs"]) if resume else []
@@ -28,12 +29,17 @@ class Trainer(Worker):
             source = self.victim(spec.parent, parent.blobs[WEIGHTS]) if parent and spec.parent else None
             checkpoint = resume.blobs[CHECKPOINT] if resume else None
             clean, defense, since = self.materials.clean(), self.materials.known_to(spec.attack), started
-            for loss, state in victim.learn(source, clean, defense, checkpoint, len(epochs)):
+            size = sum(tensor.nbytes for tensor in victim.state_dict().values())
+            interval = min(max(size / WEIGHT_RATE, CHECKPOINT_SECONDS), LONGEST)
+
+            def due() -> bool:
+                return time.time() - saved >= interval
+
+            for loss, state in victim.learn(source, clean, defense, checkpoint, len(epochs), due):
                 epochs.append({"loss": loss, "seconds": time.time() - since, "pid": self.place["pid"]})
                 since = time.time()
-                if since - saved >= CHECKPOINT_SECONDS:
-                    saved = since
-                    yield Entry({"epochs": list(epochs), "partial": True}, {CHECKPOINT: state})
+                saved = since if state else saved
+                yield Entry({"epochs": list(epochs), "partial": True}, {CHECKPOINT: state} if state else {})
             blobs = {WEIGHTS: dumps(victim.state_dict()), MODEL: pt2.dumps(victim.network().program)}
             meta = {
                 **self.stamp(started),

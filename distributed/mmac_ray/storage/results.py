@@ -1,6 +1,7 @@
 """What a finished study found: results.parquet, and outcome.json for all that is not a row."""
 
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +26,7 @@ COLUMNS = {
     "signals": TEXT,
 }
 SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
+ROW_GROUP = 2000  # rows that are in memory at once
 
 # Format 1 stored no titles. These are the defenses that it could hold.
 FIRST_TITLES = {
@@ -41,8 +43,10 @@ FIRST_TITLES = {
 
 def write_rows(folder: Path, rows: Iterable[dict[str, Any]]) -> None:
     """Write results.parquet."""
-    with replacing(folder / RESULTS) as scratch:
-        pq.write_table(pa.Table.from_pylist(list(rows), SCHEMA), scratch)
+    rest = iter(rows)
+    with replacing(folder / RESULTS) as scratch, pq.ParquetWriter(scratch, SCHEMA) as writer:
+        while group := list(islice(rest, ROW_GROUP)):
+            writer.write_table(pa.Table.from_pylist(group, SCHEMA))
 
 
 def read_rows(folder: Path, study: Study) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Content-addressed victims and results. Only the driver writes here."""
 
+import asyncio
 import json
 import zipfile
 from collections.abc import Callable
@@ -70,6 +71,10 @@ class Store:
             archive.writestr(HEADER, json.dumps(header))
             for name, content in entry.blobs.items():
                 archive.writestr(name, content)
+
+    async def put_aside(self, kind: str, key: str, entry: Entry) -> None:
+        """`put`, on another thread, so that the event loop never waits for the disk. A cancelled one still ends."""
+        await asyncio.to_thread(self.put, kind, key, entry)
 
     def remove(self, kind: str, key: str) -> None:
         """Delete an entry, if it exists."""

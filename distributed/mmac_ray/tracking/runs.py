@@ -85,7 +85,7 @@ class Recorder:
         self._submit(run_key("victim", victim.id), _revision([victim.trained, victim.undefended]), build)
 
     def trial(self, tuning: Tuning, trial: Trial, results: Sequence[tuple[VictimRef, Result]], first: bool) -> None:
-        """A configuration, with each victim's figures on the search split, and a guard's curves and bounds."""
+        """A configuration with its figures on the search split. A detailed one has each victim's, and its guards."""
         results = sorted(results, key=lambda pair: pair[0].id)
 
         def build() -> Run:
@@ -94,13 +94,14 @@ class Recorder:
             run.params = tuning.contender.configured(trial.params)
             run.tags |= {"search": tuning.contender.name, "trial": trial.number, "round": trial.round}
             run.tags["outcome"] = trial.status
-            for victim, result in results:
+            for victim, result in results if trial.detailed else ():
                 run.metrics |= _metrics(result, f"{slug(victim.name)}/")
                 self._add_guard(run, result, f"{slug(victim.name)}/")
             if trial.status == "complete":
                 run.metrics |= {"objective": trial.objective, "acc_drop": trial.acc_drop}
-                for key in _metrics(results[0][1]) if results else ():
-                    values = [value for _, result in results if (value := _metrics(result).get(key)) is not None]
+                figures = [_metrics(result) for _, result in results]
+                for key in figures[0] if figures else ():
+                    values = [value for each in figures if (value := each.get(key)) is not None]
                     run.metrics[key] = fmean(values) if values else None
             return run
 

@@ -181,13 +181,13 @@ class Tracker:
         if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
             client.delete_run(self.run_ids[key])
             del self.run_ids[key], self._revisions[key]
-        if key not in self.run_ids:
-            tags = {"mmac.study": self.study_id, "mmac.key": key, **source_tags()}
+        tags = {name: str(value) for name, value in run.tags.items()}
+        if key not in self.run_ids:  # tags cost far less when they come with the run
+            tags |= {"mmac.study": self.study_id, "mmac.key": key, **source_tags()}
             if key != PARENT:
                 tags["mlflow.parentRunId"] = self.run_ids[PARENT]
-            self.run_ids[key] = client.create_run(
-                self._experiment_id, int(run.started * 1000), tags, run.name
-            ).info.run_id
+            created = client.create_run(self._experiment_id, int(run.started * 1000), tags, run.name)
+            self.run_ids[key], tags = created.info.run_id, {}
         run_id = self.run_ids[key]
         # With a fixed time stamp, MLflow drops a metric that it is sent twice.
         stamp = int(run.ended * 1000)
@@ -196,7 +196,7 @@ class Tracker:
             Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)
         ]
         params = [Param(name, str(value)) for name, value in run.params.items()]
-        client.log_batch(run_id, metrics, params, [RunTag(name, str(value)) for name, value in run.tags.items()])
+        client.log_batch(run_id, metrics, params, [RunTag(name, value) for name, value in tags.items()])
         if run.dataset:
             client.log_inputs(run_id, [run.dataset])
         if run.files or run.model:

@@ -13,8 +13,8 @@ from mmac_ray.execution.jobs import Result
 from mmac_ray.execution.pool import Role
 from mmac_ray.storage.store import Entry
 from mmac_ray.tuning.outcome import Observer, Probe, Tuning
-from mmac_ray.tuning.searcher import Observation, suggest
-from mmac_ray.tuning.trials import Trial, hopeless, score
+from mmac_ray.tuning.searcher import MEMORY, Observation, memorable, suggest
+from mmac_ray.tuning.trials import DETAILED, Trial, best, hopeless, score
 
 T = TypeVar("T")
 
@@ -50,6 +50,12 @@ class Rounds:
             self.store.put("plans", key, entry)
         return entry.meta
 
+    async def _planned_aside(self, key: str, choose: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        entry = self.store.get("plans", key)
+        if entry is None:
+            await self.store.put_aside("plans", key, entry := Entry(choose()))
+        return entry.meta
+
     def workers(self, role: str) -> int:
         """How many workers to feed. The first run's count stands in until a resumed one has joined Ray."""
         if role not in self._workers:
@@ -62,18 +68,20 @@ class Rounds:
         defaults = DEFENSES.find(contender.name)(**contender.options).model_dump(mode="json")
         given = [{name: defaults[name] for name in contender.space}]
         given += [carried.params] if carried and carried.params != given[0] else []
-        half = max(-(-len(specs) // 2), 1)
+        half, values = max(-(-len(specs) // 2), 1), dict[int, float | None]()
 
         async def run(index: int, earlier: list[Trial]) -> Trial:
             key = f"{'' if contender.leads else f'{contender.name}-'}trial-{numbers[index]}"
+            # A few more than the searcher takes, since it leaves out given points that are not in its space.
+            earlier = memorable(earlier, lambda t: values[t.number], MEMORY + len(given), in_order=True)
 
             def choose() -> dict[str, Any]:
                 if index < len(given):
                     return given[index]
-                history = [Observation(t.params, t.value(search)) for t in earlier]
+                history = [Observation(t.params, values[t.number]) for t in earlier]
                 return suggest(contender.space, history, "defender", search.seed, numbers[index])
 
-            trial = Trial(numbers[index], round_, self.planned(key, choose))
+            trial = Trial(numbers[index], round_, await self._planned_aside(key, choose))
             results: list[tuple[VictimRef, Result]] = []
             job = self.jobs.defend(contender, trial.params, "search")
 
@@ -92,10 +100,13 @@ class Rounds:
             may_stop = search.early_stop and index >= len(given) and len(specs) > 1 and len(earlier) > 0
             await asyncio.gather(*map(attempt, specs[:half] if may_stop else specs))
             if may_stop and trial.status == "complete":
-                if self.planned(f"{key}-stop", lambda: {"stop": hopeless(trial, earlier, search)})["stop"]:
+                decision = await self._planned_aside(f"{key}-stop", lambda: {"stop": hopeless(trial, earlier, search)})
+                if decision["stop"]:
                     trial.status = "stopped"
                 else:
                     await asyncio.gather(*map(attempt, specs[half:]))
+            values[trial.number] = trial.value(search)
+            trial.detailed = index < DETAILED or best([*earlier, trial], search) is trial
             for observer in self.observers:
                 observer.trial(tuning, trial, results, index == 0)
             return trial

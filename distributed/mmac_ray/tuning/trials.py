@@ -9,6 +9,7 @@ from mmac_ray.execution.jobs import Result
 from mmac_ray.study.schema import Search
 
 MIN_RIVALS = 3  # complete trials that it takes to judge another hopeless
+DETAILED = 24  # the first trials of a search, which get their curves and bounds in MLflow whatever their rank
 
 
 class Score(NamedTuple):
@@ -44,6 +45,7 @@ class Trial:
     reason: str = ""
     scores: dict[str, Score] = field(default_factory=dict)  # by victim
     results: dict[str, str] = field(default_factory=dict)  # the store's keys, by victim
+    detailed: bool = True  # it is among the first, or beat all before it
 
     @property
     def objective(self) -> float | None:
