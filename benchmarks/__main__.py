@@ -13,8 +13,12 @@ from mmac_ray.tracking.provenance import machine
 PARTS = {
     "startup": "benchmarks.startup:run",
     "repair": "benchmarks.repair:run",
+    "guard": "benchmarks.repair:guard",
+    "activations": "benchmarks.activations:run",
     "predict": "benchmarks.predict:run",
     "size": "benchmarks.scaling:size",
+    "resnet50": "benchmarks.imagenet:resnet50",
+    "vit": "benchmarks.imagenet:vit",
     "trials": "benchmarks.scaling:trials",
     "driver": "benchmarks.driver:run",
     "sweep": "benchmarks.sweep:run",

@@ -1,19 +1,52 @@
-"""A guarded prediction, against one plain eager forward pass."""
+"""A guarded prediction, against one plain eager forward pass; and the same under ONNX Runtime."""
 
+import tempfile
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
+import onnxruntime
 import torch
+from torch import Tensor
 
 import mmac
 from benchmarks.measure import seconds, spread
 from benchmarks.subject import resnet18
+from mmac.guard.exporting import write_export
+
+ROUNDS = {256: 4, 1: 100}  # by batch size
+
+
+def compare(runners: Mapping[str, Callable[[Tensor], object]], images: Tensor) -> None:
+    """Print each one's time against the first's, from calls that take turns."""
+    for size, count in ROUNDS.items():
+        rounds = [[seconds(partial(run, images[:size])) for run in runners.values()] for _ in range(count + 1)][1:]
+        plain, *others = runners
+        print(f"  batch {size}, {plain}: {spread([1000 * times[0] for times in rounds], ' ms', 1)}")
+        for index, name in enumerate(others, 1):
+            print(f"    {name}: {spread([times[index] / times[0] for times in rounds], ' times that')}", flush=True)
+
+
+def served(path: Path) -> Callable[[Tensor], Any]:
+    """An ONNX file as a function. Its threads sleep between calls, so that sessions can take turns."""
+    options = onnxruntime.SessionOptions()
+    options.add_session_config_entry("session.force_spinning_stop", "1")
+    session = onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
+    return lambda x: session.run(None, {session.get_inputs()[0].name: x.numpy()})
 
 
 @torch.no_grad()
 def run(data: Path | None) -> None:
-    """Print the ratio at batch 256, from alternating calls."""
+    """The guard's fit is short, since what it learns does not change its cost."""
     model, images, labels = resnet18(data)
-    guard, x = (mmac.repair(model, images, labels, mmac.RepairConfig.mmdf(steps=1, pi=0, device="cpu")), images[:256])
-    pairs = [(seconds(lambda: model(x)), seconds(lambda: guard.predict(x))) for _ in range(8)][1:]
-    print(f"  plain forward: {spread([plain for plain, _ in pairs])}")
-    print(f"  guarded: {spread([guarded / plain for plain, guarded in pairs], ' times that')}")
+    guard = mmac.repair(model, images, labels, mmac.RepairConfig(steps=1, pi=0, device="cpu"))
+    print(f"  filters: {', '.join(guard.summary.filters) or 'none'}")
+    compare({"plain forward": model, "guard.predict": guard.predict, "guard.repaired": guard.repaired}, images)
+    with tempfile.TemporaryDirectory() as scratch:
+        files = {name: Path(scratch, f"{name}.onnx") for name in ("plain ONNX", "the guard's", "the repaired model's")}
+        plain, guarded, repaired = files.values()
+        write_export(model, guard.network.shape, ["logits"], plain)
+        guard.export(guarded)
+        guard.export(repaired, repaired=True)
+        compare({name: served(path) for name, path in files.items()}, images)

@@ -1,4 +1,4 @@
-"""The default repair of ResNet-18, against the published recipe run as its authors run it."""
+"""MMDF and the guard on ResNet-18, against the published recipe run as its authors run it."""
 
 import copy
 from functools import partial
@@ -14,17 +14,10 @@ import mmac
 from benchmarks.measure import apart, matrix_rate, repeated, seconds, spread
 from benchmarks.subject import resnet18
 from mmac.core.hardware import has_bfloat16
+from mmac.guard.cost import work
 from mmac.method.maxima import margin
 
 REPEATS = 3
-
-
-def image_passes(config: mmac.RepairConfig, clean: int) -> tuple[int, int]:
-    """Forward and backward passes of one image, with 10 classes: in the ascents, and in the steps on the bounds."""
-    maxima = 10 * config.maxima_per_class
-    fitting = round(clean * (1 - config.calibration_share)) if config.threshold == "conformal" else clean
-    batch = fitting / -(-fitting // config.batch_size) + maxima / -(-maxima // config.maxima_batch)
-    return -(-config.steps // config.maxima_every) * config.maxima_steps * maxima, round(config.steps * batch)
 
 
 def authors(data: Path | None) -> list[float]:
@@ -48,15 +41,17 @@ def authors(data: Path | None) -> list[float]:
         (loss + 0.4 * margin(bounded(noise), classes).mean()).backward()
         optimizer.step()
 
-    ascents, steps = image_passes(mmac.RepairConfig.published(), len(images))
+    recipe = mmac.RepairConfig.published()
+    ascents = recipe.steps // recipe.maxima_every * recipe.maxima_steps * 10 * recipe.maxima_per_class
+    steps = work(recipe, len(images), 10).backward - ascents
     return [
         a * ascents / 50 + s * steps / (2 * 167) for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
     ]
 
 
-def ours(data: Path | None, precision: str) -> float:
+def ours(data: Path | None, config: mmac.RepairConfig) -> float:
     """The whole call, tracing and calibration included."""
-    return seconds(partial(mmac.repair, *resnet18(data), mmac.RepairConfig.mmdf(precision=precision, device="cpu")))
+    return seconds(partial(mmac.repair, *resnet18(data), config.but(device="cpu")))
 
 
 def run(data: Path | None) -> None:
@@ -66,7 +61,7 @@ def run(data: Path | None) -> None:
     with FlopCounterMode(display=False) as counter:
         model.requires_grad_(False)(x).sum().backward()
     published, default = (
-        sum(image_passes(c, len(images))) for c in (mmac.RepairConfig.published(), mmac.RepairConfig.mmdf())
+        work(config, len(images), 10).backward for config in (mmac.RepairConfig.published(), mmac.RepairConfig.mmdf())
     )
     baseline, memory = apart(authors, data)
     print(
@@ -74,12 +69,19 @@ def run(data: Path | None) -> None:
         flush=True,
     )
     for precision in ["bfloat16"] * has_bfloat16(torch.device("cpu")) + ["float32"]:
-        times, peaks = zip(*(apart(ours, data, precision) for _ in range(REPEATS)), strict=True)
+        config = mmac.RepairConfig.mmdf(precision=precision)
+        times, peaks = zip(*(apart(ours, data, config) for _ in range(REPEATS)), strict=True)
         ratio, rate = (median(baseline) / median(times), default * counter.get_total_flops() / median(times) / 1e9)
         print(
-            f"  default, {precision}: {spread(list(times), digits=1)}, {max(peaks):.2f} GB, {default:,} image passes\n"
+            f"  MMDF, {precision}: {spread(list(times), digits=1)}, {max(peaks):.2f} GB, {default:,} image passes\n"
             f"    {ratio:.0f} times faster = {published / default:.1f} less work "
             f"× {ratio * default / published:.1f} faster work\n"
             f"    {rate:.0f} GFLOP/s, against {matrix_rate(getattr(torch, precision)):.0f} for matrix products",
             flush=True,
         )
+
+
+def guard(data: Path | None) -> None:
+    """The whole default guard against the first release's default repair, once each."""
+    (before, _), (now, peak) = (apart(ours, data, each) for each in (mmac.RepairConfig.thorough(), mmac.RepairConfig()))
+    print(f"  thorough MMDF: {before:.0f} s\n  the guard: {now:.0f} s, {now / before:.2f} times that, {peak:.2f} GB")

@@ -5,7 +5,7 @@ guard, and searches β against its default configuration, which is what people d
 """
 
 import mmac_ray
-from mmac_ray.study.presets import SCALES
+from mmac_ray.study.presets import SCALES, THOROUGHLY
 
 
 def study(scale: str, trials: int, probes: int, min_acc: float, **attack: float) -> mmac_ray.Study:
@@ -18,7 +18,7 @@ def study(scale: str, trials: int, probes: int, min_acc: float, **attack: float)
         attacks=[{"trigger": "badnet", "adaptive_beta": [0.5, 1, 5, 10], **attack}],
         search={"trials": trials},
         attacker={"rounds": 1, "trials": probes, "beta": [10, 300], "min_acc": min_acc},
-        **SCALES[scale],
+        **SCALES[scale] | THOROUGHLY,
     )
 
 

@@ -7,6 +7,7 @@ STUDY = mmac_ray.Study(
     dataset={"name": "cifar10"},
     model={"name": "resnet10_slim"},
     attacks=[{"trigger": ["badnet", "chessboard"]}],
+    repair={"recipe": "thorough"},
     search={"trials": 12, "early_stop": False},
 )
 

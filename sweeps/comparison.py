@@ -3,7 +3,7 @@
 import mmac_ray
 from mmac.defenses import IN_THE_PAPER
 from mmac.defenses.mmac import FAINT_TRIGGER_SPACE
-from mmac_ray.study.presets import SCALES
+from mmac_ray.study.presets import SCALES, THOROUGHLY
 
 # The two attacks that are learned batch by batch need a fourth epoch of the short training.
 LONGER = {"small": {"train": {"epochs": 4}}}
@@ -19,7 +19,7 @@ STUDIES = {
         seeds=range(seeds),
         defenses=IN_THE_PAPER,
         search={"trials": trials, "space": FAINT_TRIGGER_SPACE},
-        **SCALES[scale],
+        **SCALES[scale] | THOROUGHLY,
     )
     for scale, seeds, trials in (("small", 3, 5), ("paper", 5, 24), ("demo", 1, 4))
 }

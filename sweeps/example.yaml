@@ -10,7 +10,7 @@ attacks:                            # a list in any field is a grid axis
   - {trigger: none}
 seeds: [0, 1]                       # the last is kept from the search
 defenses: [mmac, mmdf, mmbm]
-repair: {steps: 150}                # fixed fields of RepairConfig
+repair: {steps: 120}                # fixed fields of RepairConfig
 search:
   trials: 12                        # 1 runs the defaults alone
   space:                            # any field of RepairConfig; a list is a choice

@@ -5,7 +5,7 @@ The demo is BadNet alone, trained for long enough to suit samples of a few thous
 """
 
 import mmac_ray
-from mmac_ray.study.presets import SCALES
+from mmac_ray.study.presets import SCALES, THOROUGHLY
 
 TRIGGERS = {
     "cifar100": ["none", "chessboard", "badnet"],
@@ -29,6 +29,7 @@ STUDIES = {
             seeds=range(5 if scale == "paper" else 1),
             splits={"clean_per_class": 5},
             search={"trials": 1},
+            **THOROUGHLY,
         )
         for dataset, triggers in TRIGGERS.items()
     ]

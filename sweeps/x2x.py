@@ -2,7 +2,7 @@
 
 import mmac_ray
 from mmac.defenses.mmac import FAINT_TRIGGER_SPACE
-from mmac_ray.study.presets import SCALES
+from mmac_ray.study.presets import SCALES, THOROUGHLY
 
 # A faint patch on one class is the slowest to learn: the short training needs five epochs for it.
 LONGER = {"small": {"train": {"epochs": 5}}}
@@ -19,7 +19,7 @@ STUDIES = {
         seeds=range(seeds),
         # An all2all attack succeeds only where the model knows the true class, so its ASR stays below ACC.
         search={"trials": trials, "space": FAINT_TRIGGER_SPACE, "min_asr": 70},
-        **SCALES[scale],
+        **SCALES[scale] | THOROUGHLY,
     )
     for scale, seeds, trials in (("small", 1, 3), ("paper", 5, 24), ("demo", 1, 4))
 }

@@ -46,10 +46,16 @@ def repair(
         from rich.console import Console
         from rich.progress import Progress
 
+        from mmac.guard.cost import pass_seconds, roughly, work
         from mmac.guard.page import page
         from mmac.guard.repair import guard_for
 
-        with Progress(console=Console(stderr=True)) as bar:
+        console, suspect = Console(stderr=True), brought.intake.suspect
+        seconds = work(config, len(suspect.labels), suspect.network.classes).seconds(
+            pass_seconds(suspect.network), pass_seconds(suspect.fast(config.precision))
+        )
+        console.print(f"The repair will take {roughly(seconds)} on the {suspect.network.device}.", highlight=False)
+        with Progress(console=console) as bar:
             task = bar.add_task("Repairing", total=None)
             guard = guard_for(brought.intake, config, lambda done, total: bar.update(task, completed=done, total=total))
         suspects = [each.but(name=brought.files[each.index]) for each in guard.summary.suspects]
@@ -60,7 +66,7 @@ def repair(
             **brought.reading,
         )
         guard.save(out)
-        write_atomically(out / REPORT, page(guard, brought.intake.suspect))
+        write_atomically(out / REPORT, page(guard, suspect))
         print(_summary(guard.record), f"Report: {out / REPORT}", f"Saved. Next: mmac predict {out} IMAGES...", sep="\n")
 
 

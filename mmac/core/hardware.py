@@ -126,9 +126,9 @@ class WideProducts(TorchFunctionMode):
     LARGE = 2_000_000  # multiplications
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func in (torch.addmm, torch.Tensor.matmul) and args[-1].dtype == torch.bfloat16:
-            if args[-2].numel() * args[-1].shape[-1] > self.LARGE:
-                return func(*(matrix.float() for matrix in args), **kwargs or {}).bfloat16()
+        product = func in (torch.addmm, torch.Tensor.matmul) and args[-1].dtype == torch.bfloat16
+        if product and args[-2].numel() * args[-1].shape[-1] > self.LARGE:
+            return func(*(matrix.float() for matrix in args), **kwargs or {}).bfloat16()
         return func(*args, **kwargs or {})
 
 

@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, Va
 
 from mmac.core.errors import suggestion
 
-RECIPES = ("published", "mmdf")
+RECIPES = ("published", "mmdf", "thorough")
 
 
 def canonical(name: Any, valid: Collection[str], what: str) -> str:

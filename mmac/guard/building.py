@@ -90,7 +90,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
 
     original, repaired, signals = fusion.examine(suspect.images)
     scores, answers = fusion.score(original, signals), original.argmax(1)
-    outlying = tail.suspects(scores, answers, calibrating) & (scores > USUAL * math.hypot(*config.signals.values()))
+    outlying = tail.suspects(scores, answers, calibrating, USUAL * math.hypot(*config.signals.values()))
     calibrating = calibrating[~outlying[calibrating]]
     bounded = network.logits(suspect.images, clip)
     fusion.calibrate(scores[calibrating], statistic(original, bounded)[calibrating])
@@ -118,7 +118,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
 
 def _triggers(learning: Suspect, config: RepairConfig) -> dict[str, Search]:
     """The triggers that a short search finds, where one class stands out. Unlearning any other only costs accuracy."""
-    steps = config.steps // 5 if config.inversion_steps is None else config.inversion_steps
+    steps = config.steps_of_inversion
     searches = search(learning, GROUPS, steps, config.seed, config.precision) if steps else {}
     return {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT}
 

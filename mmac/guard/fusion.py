@@ -101,13 +101,13 @@ class Fusion(nn.Module):
     def decide(self, original: Tensor, repaired: Tensor, signals: Tensor) -> Verdict:
         """A flagged input gets the repaired network's best other class, and most others keep the original answer.
 
-        The repaired network may overrule two kinds of answer without a flag. One with a doubtful score stands only if
-        it confirms all of the original margin. One in a watched class, with a score above its gate, needs a share.
+        The repaired network may overrule two kinds of answer without a flag. Each stands only if it confirms a share
+        of the original margin: one with a doubtful score, and one in a watched class with a score above its gate.
         """
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
         watched = (score > self.gate[chosen]) | ~self.covered[chosen]
-        share = torch.maximum((score > self.doubtful).float(), self.watch[chosen] * watched)
+        share = torch.maximum(self.config.doubt_margin * (score > self.doubtful), self.watch[chosen] * watched)
         overruled = (share > 0) & (confirmed < share * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)

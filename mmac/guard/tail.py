@@ -24,11 +24,11 @@ def level(scores: Tensor, expected: float) -> float:
     return (float(ordered[upper - 1]) + slope * max(math.log(upper / expected), 0)) ** (1 / SHAPE)
 
 
-def suspects(scores: Tensor, classes: Tensor, calibrating: Tensor) -> Tensor:
+def suspects(scores: Tensor, classes: Tensor, calibrating: Tensor, floor: float = 0) -> Tensor:
     """Which images are too far out to be clean, given the indices of those whose scores are to set the threshold.
 
     They lie beyond the fence. If two of those have one class, that may be a backdoor's target, and its other images
-    in the top of the tail are suspects too.
+    in the top of the tail are suspects too. None scores `floor` or less.
     """
     beyond = scores > level(scores[calibrating], STRAYS)
     repeated = (classes[:, None] == classes[beyond]).sum(1) > 1
@@ -36,7 +36,7 @@ def suspects(scores: Tensor, classes: Tensor, calibrating: Tensor) -> Tensor:
     # Were there more, they would be a part of the data, and leaving them out would raise the false-positive rate.
     most = math.ceil(TAINTED * len(calibrating))
     ordered = scores[calibrating][found[calibrating]].sort(descending=True).values
-    return found & (scores > ordered[most]) if len(ordered) > most else found
+    return found & (scores > max(floor, float(ordered[most]) if len(ordered) > most else 0))
 
 
 class SteadyCalibration(Calibration):

@@ -8,6 +8,16 @@ from mmac.core.schema import Added, Config, one_of
 from mmac.method.schedules import SCHEDULES
 
 Method = Annotated[Literal["guard", "mmdf"], Added("mmdf")]
+# Where the first release's defaults differ from today's. They make two and a half times the passes.
+THOROUGH = {
+    "steps": 150,
+    "lr": 0.05,
+    "batch_size": 40,
+    "maxima_steps": 8,
+    "maxima_lr": 0.1,
+    "near_lr": 0.002,
+    "maxima_batch": 25,
+}
 
 
 class CalibrationConfig(Config):
@@ -29,12 +39,12 @@ class RepairConfig(CalibrationConfig):
 
     method: Method = "guard"
 
-    steps: int = Field(150, ge=1)
-    lr: float = Field(0.05, gt=0)
+    steps: int = Field(120, ge=1)
+    lr: float = Field(0.0625, gt=0)
     lr_decay: float = Field(1 / 3, ge=0, le=1, description="closing share of the steps in which δ falls to 0")
     optimizer: Literal["adam", "sgd"] = "adam"
     log_bounds: bool = Field(True, description="optimise the bounds' logarithms")
-    batch_size: int = Field(40, ge=1, description="clean images in a step")
+    batch_size: int = Field(16, ge=1, description="clean images in a step")
 
     init: Literal["quantile", "constant"] = "quantile"
     init_quantile: float = Field(0.7, gt=0, le=1, description="of each channel's peak over clean images")
@@ -51,12 +61,12 @@ class RepairConfig(CalibrationConfig):
     maxima_per_class: int = Field(5, ge=1)
     maxima_every: int = Field(15, ge=1)
     maxima_on: Literal["original", "bounded", "both"] = "original"
-    maxima_steps: int = Field(8, ge=1)
-    maxima_lr: float = Field(0.1, gt=0)
+    maxima_steps: int = Field(4, ge=1)
+    maxima_lr: float = Field(0.2, gt=0)
     near_share: float = Field(0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
-    near_lr: float = Field(0.002, gt=0, description="their ascent's step")
+    near_lr: float = Field(0.004, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
-    maxima_batch: int = Field(25, ge=1, description="maxima in a step")
+    maxima_batch: int = Field(17, ge=1, description="maxima in a step")
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
 
@@ -83,6 +93,9 @@ class RepairConfig(CalibrationConfig):
     doubt: Annotated[float, Added(0.01)] = Field(
         0.01, ge=0, le=1, description="share of clean scores that are doubtful"
     )
+    doubt_margin: Annotated[float, Added(1)] = Field(
+        0.6, ge=0, le=1, description="of a doubtful answer's margin, to confirm"
+    )
     watch: Annotated[float, Added(0.33)] = Field(
         0.33, ge=0, le=1, description="of a watched answer's margin, to confirm"
     )
@@ -107,10 +120,20 @@ class RepairConfig(CalibrationConfig):
         """`student_steps`, or its default."""
         return self.steps if self.student_steps is None else self.student_steps
 
+    @property
+    def steps_of_inversion(self) -> int:
+        """`inversion_steps`, or its default."""
+        return self.steps // 5 if self.inversion_steps is None else self.inversion_steps
+
     @classmethod
     def mmdf(cls, **changes: object) -> Self:
         """The paper's MMDF on the short recipe: Eq. 4 is the only signal, and no weight changes."""
         return cls(method="mmdf").but(**changes)
+
+    @classmethod
+    def thorough(cls, **changes: object) -> Self:
+        """MMDF with larger batches and longer ascents, as the paper's experiments in sweeps/ run it."""
+        return cls.mmdf(**THOROUGH | changes)
 
     @classmethod
     def published(cls, **changes: object) -> Self:
@@ -138,6 +161,7 @@ class RepairConfig(CalibrationConfig):
             maxima_ascent="gradient",
             maxima_batch=200,
             near_share=0,
+            near_lr=0.002,
             margin_floor=None,
             threshold="gaussian",
         ).but(**changes)

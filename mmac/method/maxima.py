@@ -50,6 +50,12 @@ def ascend(network: Network, start: Start, config: RepairConfig, hook: Hook = Si
     return torch.cat(found)
 
 
+def timetable(config: RepairConfig, classes: int) -> tuple[int, int, int]:
+    """How many groups of classes take turns, the steps between rounds, and a class's maxima in one."""
+    turns = -(-classes // config.max_classes)
+    return turns, max(min(config.maxima_every, config.steps // turns), 1), max(config.maxima_per_class // turns, 1)
+
+
 class Rounds:
     """When maxima are renewed, for which classes, and from which noise.
 
@@ -59,9 +65,7 @@ class Rounds:
 
     def __init__(self, network: Network, config: RepairConfig) -> None:
         self.network, self.config = network, config
-        self.turns = -(-network.classes // config.max_classes)
-        self.every = max(min(config.maxima_every, config.steps // self.turns), 1)
-        self.per_class = max(config.maxima_per_class // self.turns, 1)
+        self.turns, self.every, self.per_class = timetable(config, network.classes)
 
     def classes(self, number: int) -> Tensor:
         """The classes of the round with this number."""

@@ -12,7 +12,7 @@ from rich.console import Console
 from mmac_ray.execution.cluster import choose_address, connected
 from mmac_ray.execution.nodes import describe, describe_this_machine, live_nodes
 from mmac_ray.execution.startup import preload
-from mmac_ray.storage.folder import check_resumable
+from mmac_ray.storage.folder import STUDY, as_begun, check_resumable, read_versioned
 from mmac_ray.study.contenders import contenders
 from mmac_ray.study.plan import plan
 from mmac_ray.study.schema import Study
@@ -22,11 +22,16 @@ def launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run: 
     """Check every study and print its plan, then run each in its folder."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     address = choose_address(address)
+    from mmac_ray.study.estimate import estimate
     from mmac_ray.study.materials import gather
 
     ready = []
-    for study, folder in studies:
+    for asked, folder in studies:
+        begun = (folder / STUDY).exists()
+        study = as_begun(asked, Study.stored(read_versioned(folder / STUDY)["study"])) if begun else asked
         print(f"\n{plan(study)}\nFolder:   {folder}", flush=True)
+        if study != asked:
+            print("Repair:   the thorough recipe, with which this folder's study began")
         if dry_run and study.dataset.path is None and study.dataset.name.startswith("cifar"):
             contenders(study)
             print("Images:   to be downloaded, unless --data gives them")
@@ -39,6 +44,8 @@ def launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run: 
             ),
             flush=True,
         )
+        if dry_run:
+            print(f"Time:     {estimate(materials)}", flush=True)
         ready.append((materials, folder))
     if dry_run:
         with connected(address) if address else nullcontext():

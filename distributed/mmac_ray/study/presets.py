@@ -15,6 +15,9 @@ SCALES: dict[str, dict[str, Any]] = {
     },
 }
 
+# The paper's experiments keep this recipe, on which their search spaces were found and their tables measured.
+THOROUGHLY: dict[str, Any] = {"repair": {"recipe": "thorough"}}
+
 
 def built_in() -> Study:
     """Two attacks on the digits: what `mmac sweep` runs when given no study."""

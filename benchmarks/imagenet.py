@@ -1,0 +1,65 @@
+"""The default guard of an ImageNet model at 224 pixels, against that model's own plain float32 training passes."""
+
+import warnings
+from pathlib import Path
+from statistics import median
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import mmac
+from benchmarks.measure import apart, repeated, seconds
+from mmac.data.dataset import load_dataset
+from mmac.data.spec import DatasetSpec
+from mmac.graph.wrappers import logits_of
+from mmac.guard.cost import pass_seconds, work
+from mmac.method.suspect import Suspect
+from mmac.models.spec import ModelSpec
+from mmac.models.start import starting_model
+
+IMAGES, BATCH, SIDE, CLASSES = 500, 16, 224, 1000
+
+
+def subject(name: str, data: Path | None) -> tuple[nn.Module, Tensor]:
+    """The model, and enlarged CIFAR-10 images as bytes. Its own answers label them."""
+    small = torch.tensor(load_dataset(DatasetSpec(name="cifar10", path=data)).test.images[:IMAGES])
+    _, model = starting_model(ModelSpec(name=name, pretrained=True), 3, CLASSES, None)
+    return model.eval(), F.interpolate(small, SIDE, mode="bicubic")
+
+
+def training_pass(name: str, data: Path | None) -> float:
+    """Seconds for one image, forward and back to the weights."""
+    model, images = subject(name, data)
+    x, y = images[:BATCH] / 255, torch.arange(BATCH)
+    return median(repeated(lambda: F.cross_entropy(logits_of(model.train()(x)), y).backward(), 3)) / BATCH
+
+
+def guarding(name: str, data: Path | None) -> tuple[float, float, float]:
+    """Its seconds, the estimate of them, and the share of right answers that its bounds keep."""
+    (model, images), made = subject(name, data), []
+    with warnings.catch_warnings(action="ignore", category=mmac.MMACWarning):
+        spent = seconds(lambda: made.append(mmac.repair(model, images, config={"device": "cpu"})))
+    guard = made[0]
+    fast = Suspect(guard.network, images[:0], images[:0], "").fast()
+    expected = work(guard.record.config, IMAGES, CLASSES).seconds(pass_seconds(guard.network), pass_seconds(fast))
+    return spent, expected, guard.summary.accuracy_kept
+
+
+def report(name: str, data: Path | None) -> None:
+    """Print one model's figures."""
+    (one, _), ((spent, expected, kept), memory) = apart(training_pass, name, data), apart(guarding, name, data)
+    print(
+        f"  {name}: {spent:,.0f} s ({expected:,.0f} estimated), as long as {spent / one:,.0f} training passes; "
+        f"{memory:.2f} GB; the bounds keep {kept:.1%}, where π is {mmac.RepairConfig().pi:.0%}"
+    )
+
+
+def resnet50(data: Path | None) -> None:
+    """timm's ResNet-50."""
+    report("timm:resnet50.a1_in1k", data)
+
+
+def vit(data: Path | None) -> None:
+    """Google's ViT-B/16."""
+    report("hf:google/vit-base-patch16-224", data)

@@ -1,0 +1,70 @@
+"""How much work a repair is, and how long that will take here."""
+
+import math
+import time
+from typing import NamedTuple
+
+import torch
+
+from mmac.graph.network import Network
+from mmac.guard import building, earning, inversion, student
+from mmac.method.config import RepairConfig
+from mmac.method.maxima import timetable
+
+BACKWARD, TRAINING = 2.4, 4.0  # forward passes that each takes as long as
+TRIED = 8  # distortions and filters, on the sample that earns them
+
+
+class Work(NamedTuple):
+    """Passes of one image through the model."""
+
+    exact: int  # forward, in float32
+    forward: int  # the others are at the precision of the optimisation
+    backward: int  # forward and back, with the weights frozen
+    training: int
+
+    def seconds(self, exact: float, fast: float) -> float:
+        """Given the seconds of a forward pass at each precision."""
+        return self.exact * exact + (self.forward + BACKWARD * self.backward + TRAINING * self.training) * fast
+
+
+def work(config: RepairConfig, images: int, classes: int) -> Work:
+    """That of a repair, if the model gets all the clean images right and the last bounds satisfy π."""
+    holding = config.threshold == "conformal" or config.method == "guard"
+    fitting = max(round(images * (1 - config.calibration_share)), 1) if holding else images
+    turns, every, per_class = timetable(config, classes)
+    maxima = per_class * math.ceil(classes / turns)
+    step = _batch(fitting, config.batch_size) + _batch(maxima, config.maxima_batch)
+    bounds = math.ceil(config.steps / every) * config.maxima_steps * maxima + round(config.steps * step)
+    if config.method == "mmdf":
+        return Work(2 * images, fitting, bounds, 0)
+    groups, shown = min(building.GROUPS, classes), fitting + student.COLLAGES * config.steps_of_student
+    searching = groups * inversion.BATCH * (config.steps_of_inversion + 5 * config.steps_of_inversion // 3)
+    forward = fitting + shown + TRIED * min(earning.SAMPLE, fitting) + 2 * groups * inversion.TRIAL
+    return Work(
+        4 * images + 3 * fitting,
+        forward,
+        bounds + searching,
+        round(config.steps_of_student * _batch(shown, student.BATCH)),
+    )
+
+
+def _batch(count: int, most: int) -> float:
+    return count / math.ceil(count / most)
+
+
+def pass_seconds(network: Network) -> float:
+    """What one image's forward pass takes, timed on a blank batch after another to warm up."""
+    blank, times = torch.zeros(min(network.chunk, 64), *network.shape), []
+    for _ in range(3):
+        started = time.perf_counter()
+        network.logits(blank).cpu()
+        times.append(time.perf_counter() - started)
+    return min(times) / len(blank)
+
+
+def roughly(seconds: float) -> str:
+    """An estimate in words."""
+    if seconds < 60:
+        return "under a minute"
+    return f"about {math.ceil(seconds / 60)} minutes" if seconds < 5400 else f"about {seconds / 3600:,.1f} hours"
