@@ -31,6 +31,23 @@ FAINT_TRIGGER_SPACE: Space = {
     "threshold": ["gaussian"],
 }
 
+# For MMAC alone, against a patch: maxima that are patches themselves, and a heavy λ. It was found on the search
+# split of digit victims.
+PATCH_SPACE: Space = {
+    "lambda_init": {"log_uniform": [25.0, 60.0]},
+    "near_lr": {"uniform": [0.12, 0.25]},
+    "margin_floor": [-3.0, -4.0, -5.0],
+    "maxima_patch": [3, 4],
+    "lambda_schedule": ["constant"],
+    "pi": [0.97],
+    "near_share": [1.0],
+    "maxima_per_class": [10],
+    "maxima_every": [10],
+    "maxima_batch": [25],
+    "batch_size": [32],
+    "steps": [240],
+}
+
 
 class MMAC(Repair, RepairConfig):
     """The network with learned bounds on its activations."""

@@ -66,6 +66,9 @@ class RepairConfig(CalibrationConfig):
     near_share: float = Field(0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
     near_lr: float = Field(0.004, gt=0, description="their ascent's step")
     maxima_ascent: Literal["sign", "gradient"] = "sign"
+    maxima_patch: Annotated[int, Added(0)] = Field(
+        0, ge=0, description="the side of a square, to which each ascent is held; 0 for the whole image"
+    )
     maxima_batch: int = Field(17, ge=1, description="maxima in a step")
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from mmac.core.hardware import upload
@@ -28,7 +29,7 @@ def best_other(logits: Tensor, classes: Tensor) -> Tensor:
 
 
 class Start(NamedTuple):
-    """Images to ascend from, with each one's class and step size."""
+    """Images to ascend from, with each one's class and step size, which may differ by pixel."""
 
     images: Tensor
     classes: Tensor
@@ -79,7 +80,7 @@ class Rounds:
         """Where one block's ascent starts: uniform noise as in the paper, or near the clean images.
 
         Short ascents from clean images find the features that a faint, global trigger leans on. Those from
-        noise end far from any real image, and miss them.
+        noise end far from any real image, and miss them. Those that are held to a square find a patch's.
         """
         config, device = self.config, self.network.device
         classes = self.classes(number).repeat(self._depth(number))
@@ -87,7 +88,23 @@ class Rounds:
         noise = upload(torch.rand(len(classes), *self.network.shape, generator=generator), device)
         near = upload(torch.rand(len(classes), 1, 1, 1, generator=generator) < config.near_share, device)
         drawn = as_float(clean[upload(torch.randint(len(clean), classes.shape, generator=generator), device)])
-        return Start(drawn.where(near, noise), classes, torch.where(near, config.near_lr, config.maxima_lr))
+        start = Start(drawn.where(near, noise), classes, torch.where(near, config.near_lr, config.maxima_lr))
+        if config.maxima_patch:
+            return start._replace(rates=start.rates * _squares(self.network, start, config.maxima_patch, generator))
+        return start
 
     def _depth(self, number: int) -> int:
         return 1 if self.turns > 1 else max(BLOCK // len(self.classes(number)), 1)
+
+
+@torch.enable_grad()
+def _squares(network: Network, start: Start, side: int, generator: torch.Generator) -> Tensor:
+    """A mask of one square for each image, drawn at random, but mostly where the margin has much to gain."""
+    side, gains = min(side, *network.shape[1:]), []
+    for x, classes in zip(network.pieces(start.images), network.pieces(start.classes), strict=True):
+        (slope,) = torch.autograd.grad(margin(network(x := x.detach().requires_grad_()), classes).sum(), x)
+        gains.append(F.avg_pool2d((slope * ((slope > 0).float() - x.detach())).sum(1, keepdim=True), side, 1))
+    gain = torch.cat(gains)
+    odds = gain.sqrt() * upload(torch.rand(gain.shape, generator=generator), gain.device)
+    corner = odds == odds.amax((2, 3), keepdim=True)
+    return F.max_pool2d(F.pad(corner.float(), [side - 1] * 4), side, 1)

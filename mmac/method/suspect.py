@@ -107,7 +107,8 @@ class Suspect:
         """J_c margin maxima for each class of a round, and their classes."""
         config, network = rounds.config, rounds.network
         on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
-        recipe = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent, rounds.turns)
+        recipe: tuple[object, ...] = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent)
+        recipe += (config.maxima_patch, rounds.turns)
         clean = self.images[self.split(config)[0]]
         source = config.near_share and (config.near_share, config.near_lr, self._split_key(config))
 

@@ -50,9 +50,10 @@ def sweep(
         _check_full_install("sweep")
         from mmac_ray.cli.launch import launch
         from mmac_ray.study.files import read_study, resolve
-        from mmac_ray.study.presets import built_in
+        from mmac_ray.study.presets import built_in, with_mmac_tuned
 
         study = resolve(read_study(file) if file else given_keys(built_in()), settings or [], data)
+        study = study if file else with_mmac_tuned(study)
         launch([(study, out or Path("runs", study.name))], address, dry_run)
 
 

@@ -31,7 +31,7 @@ def launch(studies: Sequence[tuple[Study, Path]], address: str | None, dry_run: 
         study = as_begun(asked, Study.stored(read_versioned(folder / STUDY)["study"])) if begun else asked
         print(f"\n{plan(study)}\nFolder:   {folder}", flush=True)
         if study != asked:
-            print("Repair:   the thorough recipe, with which this folder's study began")
+            print("Resumed:  with the earlier defaults that this folder's study began with")
         if dry_run and study.dataset.path is None and study.dataset.name.startswith("cifar"):
             contenders(study)
             print("Images:   to be downloaded, unless --data gives them")

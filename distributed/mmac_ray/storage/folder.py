@@ -12,6 +12,7 @@ from filelock import FileLock, Timeout
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
 from mmac.core.schema import flatten
+from mmac.defenses.mmac import PATCH_SPACE
 from mmac.method.config import THOROUGH, RepairConfig
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
@@ -58,14 +59,17 @@ def locked(folder: Path) -> Iterator[None]:
 
 
 def as_begun(study: Study, stored: Study) -> Study:
-    """A study that leaves its repair to the defaults keeps those of the release that began it."""
+    """A study that leaves its repair and its searches to the defaults keeps those of the release that began it."""
     today = RepairConfig()
     kept = {
         name: value
         for name, value in THOROUGH.items()
         if (getattr(stored.repair, name), getattr(study.repair, name)) == (value, getattr(today, name))
     }
-    return study.but(repair=study.repair.but(**kept))
+    search = study.search
+    if search.spaces == {"mmac": PATCH_SPACE} and stored.search.tune is None:
+        search = search.but(tune=None, spaces={})
+    return study.but(repair=study.repair.but(**kept), search=search)
 
 
 def check_resumable(folder: Path, study: Study, inputs: dict[str, str]) -> str:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from mmac.defenses.mmac import PATCH_SPACE
 from mmac_ray.study.schema import Study
 
 # The keys of a study that set its cost. A script adds its attacks and defenses.
@@ -27,3 +28,13 @@ def built_in() -> Study:
         search={"trials": 8},
         **SCALES["demo"],
     )
+
+
+def with_mmac_tuned(study: Study) -> Study:
+    """Give MMAC a search of its own against the built-in study's patches, unless the user has said what to search."""
+    search, untouched = study.search, built_in()
+    chosen = search.tune is not None or search.spaces or search.space != untouched.search.space
+    if chosen or study.repair != untouched.repair or study.attacks != untouched.attacks or "mmac" not in study.defenses:
+        return study
+    both = search.objective != "mmac" and search.objective in study.defenses
+    return study.but(search=search.but(tune=[search.objective] * both + ["mmac"], spaces={"mmac": PATCH_SPACE}))
