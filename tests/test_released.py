@@ -20,6 +20,8 @@ import mmac
 import mmac_ray
 from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
+from mmac_ray.storage.folder import as_begun
+from mmac_ray.study.presets import built_in, with_mmac_tuned
 
 RELEASE = "f02735f"
 STUDY = {
@@ -137,7 +139,7 @@ import mmac.no_such_module
     assert run(sys.executable, "-c", program, code=1).endswith("No module named 'mmac.no_such_module'\n")
 
 
-def test_the_released_scripts_build_the_studies_that_they_built(release):
+def test_the_released_scripts_go_on_with_the_studies_that_they_began(release):
     describe = """
 import json, pathlib, runpy, sys
 def studies(script):
@@ -149,7 +151,19 @@ print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweep
     then = json.loads(run(sys.executable, "-c", describe, cwd=release, env=as_released(release)))
     now = json.loads(run(sys.executable, "-Pc", describe, cwd=release))
     assert len(then) > 20
-    assert {name: mmac_ray.Study.stored(study).model_dump(mode="json") for name, study in then.items()} == now
+    assert then.keys() == now.keys()
+    for name, stored in then.items():
+        begun = mmac_ray.Study.stored(stored)
+        assert begun.repair == mmac.RepairConfig.stored(stored["repair"]) == mmac.RepairConfig.thorough()
+        assert as_begun(mmac_ray.Study(**now[name]), begun) == begun
+
+
+def test_the_released_built_in_study_goes_on_as_it_began(release):
+    describe = "from mmac_ray.presets import built_in; print(built_in().model_dump_json())"
+    begun = mmac_ray.Study.stored(
+        json.loads(run(sys.executable, "-c", describe, env=as_released(release), cwd=release))
+    )
+    assert as_begun(with_mmac_tuned(built_in()), begun) == begun != built_in()
 
 
 @pytest.mark.slow
@@ -211,6 +225,7 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
     (tmp_path / "grid.yaml").write_text(json.dumps(study))
     for name, env in (("then", as_released(release)), ("now", {})):
         command = (sys.executable, "-m", "mmac_ray", "sweep", *["grid.yaml"] * grid, "--out", name)
+        command += ("--set", "repair.recipe=thorough") * (name == "now")
         run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
     then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
     pd.testing.assert_frame_equal(results(tmp_path / "now")[then.columns], then, check_exact=True)

@@ -96,7 +96,7 @@ class RepairConfig(CalibrationConfig):
     doubt: Annotated[float, Added(0.01)] = Field(
         0.01, ge=0, le=1, description="share of clean scores that are doubtful"
     )
-    doubt_margin: Annotated[float, Added(1)] = Field(
+    doubt_margin: Annotated[float, Added(0.6)] = Field(
         0.6, ge=0, le=1, description="of a doubtful answer's margin, to confirm"
     )
     watch: Annotated[float, Added(0.33)] = Field(

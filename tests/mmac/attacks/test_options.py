@@ -109,3 +109,9 @@ def test_a_patch_goes_where_it_is_put():
         attack("badnet", position=[30, 0])
     with pytest.raises(ValidationError, match="places a patch"):
         attack("sig", position=[0, 0])
+
+
+def test_a_checkpoint_is_made_only_when_it_is_due(make_victim, digits):
+    due = iter([False, True, False])
+    epochs = make_victim(epochs=3).learn(None, digits.test, mmac.RepairConfig(), due=lambda: next(due))
+    assert [bool(checkpoint) for _, checkpoint in epochs] == [False, True, False]

@@ -15,7 +15,8 @@ from mmac.models.build import Normalised
 
 def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, tmp_path):
     names = [f"=class {c}" for c in range(10)]
-    output = repair_command("--set", "steps=150", classes=",".join(names))
+    output = repair_command("--set", "steps=120", classes=",".join(names))
+    assert "The repair will take under a minute" in output
     assert f"Threshold: {guard.summary.threshold:.3f}" in output
     assert f"{guard.summary.accuracy_before:.1f}% before" in output
     assert f"Expected false-positive rate: {guard.summary.false_positive_rate:.2%}\n" in output

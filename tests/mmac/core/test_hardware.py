@@ -79,3 +79,13 @@ def test_a_program_exported_on_cuda_opens_on_the_cpu(allow_pickle, backdoored):
             archive.writestr(name, saved.read(name).replace(b'"cpu", "index": null', b'"cuda", "index": 0'))
     assert buffer.getvalue().count(b'"cuda"') > 20
     torch.testing.assert_close(pt2.loads(buffer.getvalue(), "it", allow_pickle).module()(x), model(x))
+
+
+def test_large_products_of_bfloat16_are_worked_out_in_float32_to_the_same_result():
+    a = torch.randn(128, 200, generator=torch.Generator().manual_seed(0)).bfloat16()
+    with torch.profiler.profile(record_shapes=True) as profile, hardware.WideProducts():
+        wide = torch.addmm(a, a @ a.T, a, beta=2)
+    assert {event.input_dtypes[0] for event in profile.events() if event.name in ("aten::mm", "aten::addmm")} == {
+        "float"
+    }
+    torch.testing.assert_close(wide, torch.addmm(a, a @ a.T, a, beta=2), atol=1, rtol=0.02)

@@ -15,9 +15,14 @@ from torch import nn
 
 import mmac
 from commands import invoke, run
+from mmac.core.hardware import CPU
+from mmac.graph.network import Network
 from mmac.guard import tail
 from mmac.guard.building import fit_guard
+from mmac.guard.cost import work
 from mmac.guard.earning import Earned, harm
+from mmac.guard.repair import fit
+from mmac.guard.repaired import RepairedModel
 from mmac.guard.signals import SIGNALS, gaussian
 from mmac.method.suspect import Suspect
 
@@ -47,6 +52,30 @@ def test_each_signal_alone_tells_a_patch_from_clean_images(name, guard, backdoor
     verdict = fitted(guard, backdoored.images, backdoored.labels, config).predict(backdoored.exam.images)
     assert list(verdict.signals) == [name]
     assert backdoored.exam.grade(verdict).auc > 0.9
+
+
+@pytest.mark.parametrize("method", ["mmdf", "guard"])
+def test_the_estimate_counts_the_passes_that_a_repair_makes(method, guard, backdoored):
+    counts, config = {False: 0, True: 0}, SHORT.but(method=method, steps=30, precision="float32")
+
+    def count(module, inputs):
+        counts[torch.is_grad_enabled()] += len(inputs[0]) * isinstance(module, Network | RepairedModel)
+
+    with nn.modules.module.register_module_forward_pre_hook(lambda m, x: count(m, x) if x else None):
+        fit(Suspect(guard.network, backdoored.images, backdoored.labels, ""), config)
+    expected = work(config, len(backdoored.labels), 10)
+    assert counts[True] == pytest.approx(expected.backward + expected.training, rel=0.1)
+    assert counts[False] == pytest.approx(expected.exact + expected.forward, rel=0.25)
+
+
+def test_folding_batch_norm_at_each_call_gives_the_same_logits_and_gradients(guard, backdoored):
+    plain, lean = guard.network.fork(), Network(guard.network.program, CPU, trainable=True, fixed_statistics=True)
+    assert "batch_norm" in plain.graph.code and "batch_norm" not in lean.graph.code
+    found = []
+    for network in (plain, lean):
+        (logits := network(backdoored.images[::20], guard.clip)).square().mean().backward()
+        found.append({"logits": logits} | {name: weight.grad for name, weight in network.named_parameters()})
+    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
 
 
 def test_a_guard_needs_a_signal(backdoored):
@@ -123,7 +152,6 @@ def test_a_sample_of_a_thousand_classes_covers_those_that_it_missed(digits):
 
 @pytest.mark.parametrize(("method", "satisfied"), [("guard", True), ("mmdf", False)])
 def test_the_guard_opens_channels_that_its_few_images_left_silent(method, satisfied):
-    from mmac.graph.network import Network
     from mmac.guard.fitting import bounds_for
 
     model = nn.Sequential(nn.Flatten(), nn.ReLU(), nn.Linear(16, 16))  # a channel for each class
@@ -144,8 +172,6 @@ def test_the_guard_opens_channels_that_its_few_images_left_silent(method, satisf
 )
 @pytest.mark.parametrize("method", ["guard", "mmdf"])
 def test_theta_is_held_only_where_it_is_promised(method, options, held, reason, guard, backdoored):
-    from mmac.guard.repair import fit
-
     config = mmac.RepairConfig(steps=2, method=method, **options)
     record = fit(Suspect(guard.network, backdoored.images, backdoored.labels, ""), config).record
     assert record.summary.theta_held == held
@@ -155,7 +181,6 @@ def test_theta_is_held_only_where_it_is_promised(method, options, held, reason, 
 def test_a_mirror_is_left_out_for_digits_and_kept_for_photographs(guard, real_data):
     from mmac.data.dataset import load_dataset
     from mmac.data.spec import DatasetSpec
-    from mmac.graph.network import Network
     from mmac.guard.earning import earned
     from mmac.models.spec import ModelSpec
     from mmac.models.start import starting_model

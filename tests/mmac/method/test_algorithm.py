@@ -179,3 +179,15 @@ def test_a_thousand_classes_take_turns():
     turns = [rounds.classes(step // rounds.every) for step in range(0, config.steps, rounds.every)]
     assert max(len(turn) for turn in turns) * rounds.per_class <= 50
     assert set(torch.cat(turns).tolist()) == set(range(1000))
+
+
+@pytest.mark.parametrize("side", [1, 3, 99])
+def test_an_ascent_that_is_held_to_a_patch_changes_one_square_and_raises_the_margin(side, suspect):
+    config = mmac.RepairConfig.mmdf(maxima_patch=side, near_share=1, near_lr=0.1, precision="float32")
+    start = Rounds(suspect.network, config).start(0, 0, suspect.images)
+    found = ascend(suspect.network, start, config)
+    changed = (found != start.images).any(1)
+    for axis in (1, 2):
+        assert all(max(at) - min(at) < side for row in changed.any(axis) if (at := row.nonzero()[:, 0].tolist()))
+    before, after = (margin(suspect.network.logits(x), start.classes) for x in (start.images, found))
+    assert (after > before).float().mean() > 0.9

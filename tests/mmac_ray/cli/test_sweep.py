@@ -35,6 +35,14 @@ def test_the_built_in_study_stops_both_backdoors(built_in):
     assert not re.search("Warning|INFO|raylet|Traceback", built_in.output)
 
 
+@pytest.mark.parametrize("most", [30, pytest.param(10, marks=pytest.mark.slow)])
+def test_mmac_alone_stops_both_backdoors_when_tuned_for_itself(most, built_in):
+    """The aim is 10. Victims differ between processors, so the quick tier leaves room."""
+    rows = results(built_in.folder).query("split == 'report' and defense == 'mmac'")
+    assert len(rows.query("is_winner")) == 2
+    assert rows.query("is_winner").asr.max() <= most < rows.query("is_default").asr.max()
+
+
 def test_the_embedded_ray_stays_on_loopback(built_in):
     if not built_in.network.exists():
         pytest.skip("needs strace")
@@ -68,7 +76,7 @@ def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, sweep, tmp_
 
 def test_raising_trials_extends_a_study(built_in, finished, sweep):
     output = sweep("--out", finished, "--set", "search.trials=9", *built_in.alone)
-    assert re.search("trained 0 victims, and ran [12] repairs", output)
+    assert re.search("trained 0 victims, and ran [234] repairs", output)
     assert outcome(finished)["trials"][:-1] == outcome(built_in.folder)["trials"]
     assert_records_are_whole(finished)
 
@@ -76,7 +84,7 @@ def test_raising_trials_extends_a_study(built_in, finished, sweep):
 @pytest.mark.parametrize(
     ("setting", "message"),
     [
-        ("repair.steps=7", "repair.steps: was 150, is 7"),
+        ("repair.steps=7", "repair.steps: was 120, is 7"),
         ("search.trials=2", "was 8, is 2"),
         ("dataset.size=12", "content of the data set"),
     ],
@@ -159,3 +167,14 @@ def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, sweep, tmp_path)
         assert f"Best configuration of {title}" in output
         assert f"Default against tuned, under {title}" in page
     assert_records_are_whole(tmp_path)
+
+
+def test_a_long_search_logs_curves_only_for_its_first_trials_and_its_leaders(sweep, tmp_path):
+    settings = ("repair.steps=2", "search.trials=30", "attacks={trigger: badnet, poison_rate: 0.1}")
+    sweep("--out", tmp_path, *ONE_WORKER, *(f"--set={each}" for each in settings))
+    logged = {int(run.data.tags["trial"]): run.data.metrics for run in runs(client(tmp_path), "trial")}
+    assert [logged[t["number"]]["objective"] for t in outcome(tmp_path)["trials"]] == [
+        t["objective"] for t in outcome(tmp_path)["trials"]
+    ]
+    with_curves = {number for number, metrics in logged.items() if "badnet_seed_0/lambda" in metrics}
+    assert {*range(24), outcome(tmp_path)["winner"]} <= with_curves < set(range(30))

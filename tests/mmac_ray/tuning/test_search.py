@@ -12,7 +12,7 @@ from mmac_ray.report.search_figures import pareto_front
 from mmac_ray.study.schema import Search
 from mmac_ray.study.space import contains
 from mmac_ray.tuning.rounds import in_window
-from mmac_ray.tuning.searcher import Observation, suggest
+from mmac_ray.tuning.searcher import Observation, memorable, suggest
 from mmac_ray.tuning.trials import Score, Trial, best, hopeless
 
 
@@ -49,6 +49,14 @@ def test_the_searcher_learns_from_stored_results():
         point = suggest(space, history, number)
         history.append(Observation(point, None if point["x"] < 0.2 else -abs(point["x"] - 0.8)))
     assert pd.Series([abs(seen.point["x"] - 0.8) for seen in history[20:]]).median() < 0.1
+
+
+@given(values=st.lists(st.none() | st.integers(0, 9), max_size=40), count=st.integers(1, 6))
+def test_a_history_that_was_thinned_first_gives_the_searcher_the_same_trials(values, count):
+    history = list(range(len(values)))
+    thinned = memorable(history, values.__getitem__, count + 1, in_order=True)
+    assert memorable(thinned, values.__getitem__, count) == memorable(history, values.__getitem__, count)
+    assert {max(filter(None, values), default=None)} <= {None, *(values[i] for i in thinned)}
 
 
 def test_what_a_trial_sees_does_not_depend_on_which_finishes_first():
