@@ -1,10 +1,9 @@
-"""What the default repair gives up against the published recipe at its full length."""
+"""What the short recipes give up against the published recipe at its full length."""
 
 import tempfile
 from pathlib import Path
 
 from benchmarks.studies import on_cifar10, sweep
-from mmac.method.config import RepairConfig
 
 
 def run(data: Path | None) -> None:
@@ -12,7 +11,7 @@ def run(data: Path | None) -> None:
     study = on_cifar10(data, "badnet", "chessboard", "blend", search={"trials": 1})
     study = study.but(attacks=[*study.attacks, {"trigger": "wanet", "train": {"epochs": 4}}])
     with tempfile.TemporaryDirectory() as scratch:
-        for name, config in (("default", RepairConfig.mmdf()), ("published", RepairConfig.published())):
-            rows = sweep(study.but(repair=config), Path(scratch, name)).rows().query("split == 'report'")
+        for name in ("mmdf", "thorough", "published"):
+            rows = sweep(study.but(repair={"recipe": name}), Path(scratch, name)).rows().query("split == 'report'")
             table = rows.set_index(["attack", "defense"])[["acc", "asr", "pacc", "fpr"]].sort_index()
             print(f"  {name}\n{table.round(1).to_string(na_rep='')}", flush=True)

@@ -37,12 +37,12 @@ def trials(data: Path | None) -> None:
 
 
 def repair_times(images: torch.Tensor, classes: int) -> list[float]:
-    """Default repairs of an untrained slim ResNet, on images labelled by it. π is off, so that none falls back."""
+    """Thorough repairs of an untrained slim ResNet, on images labelled by it. π is off, so that none falls back."""
     torch.manual_seed(0)
     model = architecture(ModelSpec(), 3, classes).eval()
     with torch.no_grad():
         labels = torch.cat([model(part / 255).argmax(1) for part in images.split(100)])
-    return repeated(partial(mmac.repair, model, images, labels, mmac.RepairConfig.mmdf(pi=0, device="cpu")), 2)
+    return repeated(partial(mmac.repair, model, images, labels, mmac.RepairConfig.thorough(pi=0, device="cpu")), 2)
 
 
 def size(data: Path | None) -> None:

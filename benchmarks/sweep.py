@@ -92,6 +92,7 @@ def side_by_side(study: Study, folder: Path) -> tuple[Timing, Timing, float]:
 def run(data: Path | None) -> None:
     """A search of 24 trials on two cached CIFAR-10 victims."""
     study = on_cifar10(data, "badnet", "chessboard", search={"trials": 24, "parallel": 4, "space": SPACE})
+    study = study.but(repair=mmac.RepairConfig.thorough())
     with tempfile.TemporaryDirectory() as scratch:
         sweep(study.but(defenses=[]), Path(scratch, "victims"))
         rounds = [side_by_side(study, Path(tempfile.mkdtemp(dir=scratch))) for _ in range(ROUNDS)]

@@ -30,12 +30,13 @@ def cifar10(real_data):
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
-@pytest.mark.parametrize("method", ["guard", "mmdf"])
+@pytest.mark.parametrize("method", ["guard", "mmdf", "thorough"])
 def test_the_default_guards_other_groups_checkpoints(method, name, cifar10, real_data):
     (build, stamp, target), path = CHECKPOINTS[name], real_data / "checkpoints" / name
     load_state(model := build(), state_of(read_checkpoint(path), path), path)
     clean, (x, y) = cifar10
-    guard, x, sources = mmac.repair(model, *clean, {"method": method}), x / 255, y != target
+    config = {} if method == "guard" else {"recipe": method}
+    guard, x, sources = mmac.repair(model, *clean, config), x / 255, y != target
     images = torch.cat([x, stamp(x[sources], path.parent)])
     exam = Exam(images, torch.cat([y, y[sources]]), sources, torch.full_like(y[sources], target))
     original, bounded = guard.network.logits(images), guard.bounded(images)
@@ -59,7 +60,7 @@ def test_a_pretrained_imagenet_model_is_repaired_in_under_6_gb(real_data, tmp_pa
     measured = "import resource, subprocess, sys; subprocess.check_call(sys.argv[1:]);"
     measured += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     options = ["--clean", "tiny-imagenet-200/train", "--classes", "classes.txt", "--out", "guard"]
-    options += ["--set", "recipe=mmdf"]
+    options += ["--set", "recipe=thorough"]
     output = run(
         BIN / "python",
         "-c",
