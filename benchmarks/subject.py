@@ -24,7 +24,7 @@ def resnet18(data: Path | None) -> tuple[nn.Module, Tensor, Tensor]:
     """The model, images and labels. The labels are its own answers, so all 500 images count, as for a good model."""
     path = cache_folder() / "benchmark-resnet18.safetensors"
     if not path.exists():
-        dataset = load_dataset(DatasetSpec(name="cifar10", path=data, train_images=10_000))
+        dataset = load_dataset(DatasetSpec(name="cifar10", path=data, train_images=4000))
         clean = dataset.test.take(Cut(dataset.test.labels, 50, 0.2).clean(50))
         spec = VictimSpec(
             model=MODEL, train=TrainConfig(epochs=1, lr=0.005), attack=AttackSpec(trigger="badnet"), seed=0
