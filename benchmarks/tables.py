@@ -1,6 +1,7 @@
 """python -m benchmarks.tables: rebuild the marked tables of the README and the docs from results/.
 
 A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES are patterns of names in results/.
+Where two files have a defense on the same victim, the first by name counts.
 """
 
 import json
@@ -35,10 +36,9 @@ def victims(kept: list[Kept]) -> Table:
     rows, body = pd.concat(each.rows for each in kept), []
     held_out = {trigger for each in kept for trigger in each.about["held_out"]}
     for _, own in rows.groupby("victim", sort=False):
-        of = {name: own[own.defense == name] for name in ("none", "mmdf", "guard", "guard_repaired")}
+        of = {name: own[own.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
         first = of["guard"].iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
-        of["none"] = of["none"][of["none"].study == first.study]
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
         family = first.study.removeprefix("proving-small-").removeprefix("guard-").removesuffix("-ours")
         body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
