@@ -41,7 +41,7 @@ class RepairConfig(CalibrationConfig):
     method: Method = "guard"
 
     steps: int = Field(120, ge=1)
-    lr: float = Field(0.0625, gt=0)
+    lr: float = Field(0.025, gt=0)
     lr_decay: float = Field(1 / 3, ge=0, le=1, description="closing share of the steps in which δ falls to 0")
     optimizer: Literal["adam", "sgd"] = "adam"
     log_bounds: bool = Field(True, description="optimise the bounds' logarithms")
