@@ -50,12 +50,12 @@ def repair(
         from mmac.guard.page import page
         from mmac.guard.repair import guard_for
 
-        console, suspect = Console(stderr=True), brought.intake.suspect
+        suspect = brought.intake.suspect
         seconds = work(config, len(suspect.labels), suspect.network.classes).seconds(
             pass_seconds(suspect.network), pass_seconds(suspect.fast(config.precision))
         )
-        console.print(f"The repair will take {roughly(seconds)} on the {suspect.network.device}.", highlight=False)
-        with Progress(console=console) as bar:
+        given.say(f"The repair will take {roughly(seconds)} on the {suspect.network.device}.")
+        with Progress(console=Console(stderr=True)) as bar:
             task = bar.add_task("Repairing", total=None)
             guard = guard_for(brought.intake, config, lambda done, total: bar.update(task, completed=done, total=total))
         suspects = [each.but(name=brought.files[each.index]) for each in guard.summary.suspects]

@@ -52,7 +52,7 @@ class RepairConfig(CalibrationConfig):
     init_value: float = Field(1.0, gt=0)
 
     lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
-    lambda_init: float = Field(0.25, ge=0)
+    lambda_init: float = Field(0.2, ge=0)
     lambda_final: float = Field(0.01, ge=0, description="where the linear and cosine schedules end")
     lambda_every: int = Field(3, ge=1, description="steps between adaptive updates")
     lambda_warmup: int = Field(0, ge=0, description="steps before the first adaptive update")

@@ -168,7 +168,7 @@ def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_
     expected = {
         f"trial {t['number']}:": "out of memory" if t["params"]["steps"] > 20 else "diverged (NaN)"
         for t in outcome(tmp_path)["trials"]
-        if t["params"] != {"lr": 0.0625, "steps": 20}
+        if t["params"] != {"lr": 0.025, "steps": 20}
     }
     assert set(expected.values()) == {"out of memory", "diverged (NaN)"}
     failures = outcome(tmp_path)["failures"]
