@@ -13,6 +13,7 @@ THOROUGH = {
     "steps": 150,
     "lr": 0.05,
     "batch_size": 40,
+    "init_quantile": 0.7,
     "lambda_init": 0.1,
     "maxima_steps": 8,
     "maxima_lr": 0.1,
@@ -48,11 +49,11 @@ class RepairConfig(CalibrationConfig):
     batch_size: int = Field(16, ge=1, description="clean images in a step")
 
     init: Literal["quantile", "constant"] = "quantile"
-    init_quantile: float = Field(0.7, gt=0, le=1, description="of each channel's peak over clean images")
+    init_quantile: float = Field(0.5, gt=0, le=1, description="of each channel's peak over clean images")
     init_value: float = Field(1.0, gt=0)
 
     lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
-    lambda_init: float = Field(0.2, ge=0)
+    lambda_init: float = Field(0.13, ge=0)
     lambda_final: float = Field(0.01, ge=0, description="where the linear and cosine schedules end")
     lambda_every: int = Field(3, ge=1, description="steps between adaptive updates")
     lambda_warmup: int = Field(0, ge=0, description="steps before the first adaptive update")
@@ -150,6 +151,7 @@ class RepairConfig(CalibrationConfig):
             log_bounds=False,
             batch_size=200,
             init="constant",
+            init_quantile=0.7,
             init_value=1,
             lambda_schedule="adaptive",
             lambda_init=0.4,
