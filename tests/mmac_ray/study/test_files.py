@@ -115,6 +115,11 @@ def test_a_victims_id_follows_what_determines_it_and_nothing_else():
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path):
     output = run(BIN / "mmac", "sweep", CHECKOUT / "sweeps" / "example.yaml", "--dry-run", cwd=tmp_path)
     assert "Victims:  10: badnet, badnet one2one" in output
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_dry_run_that_has_its_data_estimates_the_time(tmp_path):
+    output = run(BIN / "mmac", "sweep", "--dry-run", cwd=tmp_path)
     assert re.search("Time: +(under a minute|about [0-9]+ minutes) on this machine", output)
     assert not list(tmp_path.iterdir())
 
