@@ -1,6 +1,5 @@
 """The default guard of an ImageNet model at 224 pixels, against that model's own plain float32 training passes."""
 
-import warnings
 from pathlib import Path
 from statistics import median
 
@@ -38,8 +37,7 @@ def training_pass(name: str, data: Path | None) -> float:
 def guarding(name: str, data: Path | None) -> tuple[float, float, float]:
     """Its seconds, the estimate of them, and the share of right answers that its bounds keep."""
     (model, images), made = subject(name, data), []
-    with warnings.catch_warnings(action="ignore", category=mmac.MMACWarning):
-        spent = seconds(lambda: made.append(mmac.repair(model, images, config={"device": "cpu"})))
+    spent = seconds(lambda: made.append(mmac.repair(model, images, config={"device": "cpu"})))
     guard = made[0]
     fast = Suspect(guard.network, images[:0], images[:0], "").fast()
     expected = work(guard.record.config, IMAGES, CLASSES).seconds(pass_seconds(guard.network), pass_seconds(fast))

@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -13,10 +14,11 @@ import torch
 
 
 def seconds(work: Callable[[], object]) -> float:
-    """How long one call takes."""
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
+    """How long one call takes. What it warns of is beside the point."""
+    with warnings.catch_warnings(action="ignore"):
+        started = time.perf_counter()
+        work()
+        return time.perf_counter() - started
 
 
 def repeated(work: Callable[[], object], count: int) -> list[float]:
