@@ -65,6 +65,8 @@ class Fusion(nn.Module):
         self.register_buffer("gate", scores.cpu().quantile(self.learned["gates"].cpu()).to(scores.device))
         resolved = self.config.doubt * len(scores) >= 1  # else more than that share of clean inputs would pass it
         self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if resolved else torch.inf
+        # The threshold may be raised above every clean score, and an attacker who knows it aims for the gap.
+        self.unseen = float(scores.max()) if resolved and self.config.doubt_margin else torch.inf
 
     def see(self, x: Tensor) -> Seen:
         """Run one batch through the networks."""
@@ -103,11 +105,13 @@ class Fusion(nn.Module):
 
         The repaired network may overrule two kinds of answer without a flag. Each stands only if it confirms a share
         of the original margin: one with a doubtful score, and one in a watched class with a score above its gate.
+        Above every clean score, that share is the whole.
         """
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
         watched = (score > self.gate[chosen]) | ~self.covered[chosen]
-        share = torch.maximum(self.config.doubt_margin * (score > self.doubtful), self.watch[chosen] * watched)
+        doubt = torch.where(score > self.unseen, 1.0, self.config.doubt_margin * (score > self.doubtful))
+        share = torch.maximum(doubt, self.watch[chosen] * watched)
         overruled = (share > 0) & (confirmed < share * margin(original, chosen))
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
