@@ -19,7 +19,7 @@ class ANP(MaskPruning):
     """Masks the channels through which a small change of γ and β raises the loss most."""
 
     space: ClassVar[Space] = {
-        "epsilon": {"uniform": [0.2, 0.8]},
+        "epsilon": {"uniform": [0.05, 0.8]},
         "lr": {"log_uniform": [0.05, 1.0]},
         "tolerance": {"uniform": [0.5, 5.0]},
     }
@@ -27,13 +27,13 @@ class ANP(MaskPruning):
     steps: int = Field(150, ge=1)
     batch_size: int = Field(64, ge=2)
     lr: float = Field(0.2, gt=0)
-    epsilon: float = Field(0.4, gt=0)
+    epsilon: float = Field(0.1, gt=0, description="at the authors' 0.4, half of a narrow network's masks fall")
     clean_weight: float = Field(0.2, ge=0, le=1)
 
     @classmethod
     def published(cls, **changes: object) -> Self:
         """The authors' recipe."""
-        return cls(clean_per_class=50, steps=2000, batch_size=128).but(**changes)
+        return cls(clean_per_class=50, steps=2000, batch_size=128, epsilon=0.4, tried=0).but(**changes)
 
     def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
         scales, shifts = map(list, zip(*norms(fork), strict=True))

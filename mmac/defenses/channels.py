@@ -1,18 +1,22 @@
 """A model's BatchNorm channels, for the defenses that scale or prune them."""
 
 from bisect import bisect
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
+from mmac.core.seeding import stream
 from mmac.defenses.base import NotApplicableError, Repair, Repaired
 from mmac.defenses.case import Case
 from mmac.graph.network import Network
 from mmac.graph.sites import operator
 
 HIGHEST = 0.9  # of the thresholds that ANP's and RNP's scripts try
+NEEDED = 0.01  # the rise in clean cross-entropy from which a channel is spared
 
 
 class Norm(NamedTuple):
@@ -64,11 +68,13 @@ class MaskPruning(Repair):
     """Learns a mask for each channel, and zeroes the original model's γ where it ends low.
 
     The authors of both such defenses name no threshold, and show the results of many. Here the clean set chooses.
-    In a narrow network even the masks at 0 can be too many to prune, so the choice is of a number of channels.
+    In a narrow network the lowest masks also take in channels that the clean task needs. Half of the clean images
+    find those, and the other half choose how many of the rest go.
     """
 
     threshold: float | None = Field(None, ge=0, le=1, description="by default, the highest that `tolerance` allows")
     tolerance: float = Field(3, ge=0, description="points of clean accuracy that pruning may cost")
+    tried: int = Field(96, ge=0, description="channels of lowest mask, each of which is spared if it is needed")
 
     def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
         """Optimise `masks`, which start at 1."""
@@ -81,16 +87,33 @@ class MaskPruning(Repair):
         self.learn_masks(case, fork, masks)
         if not masks.values.isfinite().all():
             raise FloatingPointError("the masks diverged (NaN); lower the rates")
-        ranks = masks.order().argsort()
+        order = masks.order()[: int((masks.values <= (HIGHEST if self.threshold is None else self.threshold)).sum())]
 
-        def prune(count: int) -> Network:
-            pruned.load_state_dict(scaled(whole, names, ranks >= count), strict=False)
+        def without(channels: Tensor) -> Network:
+            kept = torch.ones_like(masks.values).index_fill(0, channels, 0)
+            pruned.load_state_dict(scaled(whole, names, kept), strict=False)
             return pruned
 
-        count = int((masks.values <= (HIGHEST if self.threshold is None else self.threshold)).sum())
         if self.threshold is None:
-            floor = case.accuracy(case.logits(case.images)) - self.tolerance
-            count = bisect(
-                range(1, count + 1), False, key=lambda n: case.accuracy(prune(n).logits(case.images)) < floor
-            )
-        return Repaired(prune(count).logits, f"pruned {count} of {len(ranks)} channels")
+            order = self._affordable(case, order, without)
+        return Repaired(without(order).logits, f"pruned {len(order)} of {len(masks.values)} channels")
+
+    def _affordable(self, case: Case, order: Tensor, without: Callable[[Tensor], Network]) -> Tensor:
+        trying, counting = torch.randperm(len(case.labels), generator=stream("pruning", case.seed)).tensor_split(2)
+        trial, judge = case.among(trying), case.among(counting)
+
+        def loss(channels: Tensor) -> float:
+            return float(F.cross_entropy(without(channels).logits(trial.images), trial.labels))
+
+        chosen = order[:0]
+        lowest = loss(chosen)
+        for channel in order[: self.tried, None]:
+            if (reached := loss(more := torch.cat([chosen, channel]))) <= lowest + NEEDED:
+                chosen, lowest = more, reached
+        order = torch.cat([chosen, order[self.tried :]])
+        floor = judge.accuracy(judge.logits(judge.images)) - self.tolerance
+
+        def too_many(count: int) -> bool:
+            return judge.accuracy(without(order[:count]).logits(judge.images)) < floor
+
+        return order[: bisect(range(1, len(order) + 1), False, key=too_many)]

@@ -1,5 +1,6 @@
 """Plain fine-tuning, and FT-SAM (Zhu et al., 2023), as BackdoorBench runs them."""
 
+from functools import partial
 from typing import ClassVar, Self
 
 import torch
@@ -14,6 +15,18 @@ from mmac.graph.network import Network
 from mmac.training.loop import Loss
 
 
+def _quicken(network: Network, longest: float) -> None:
+    """Make long filters turn as fast as those of this norm. Under SGD, a step's angle falls as the norm squared."""
+
+    def multiply(factor: float, weight: Tensor) -> None:
+        assert weight.grad is not None
+        weight.grad.mul_(factor)
+
+    for weight in network.parameters():
+        if weight.ndim == 4 and (norm := float(weight.detach().flatten(1).norm(dim=1).median())) > longest:
+            weight.register_post_accumulate_grad_hook(partial(multiply, (norm / longest) ** 2))
+
+
 class FineTuning(Repair):
     """Trains all weights on the clean set."""
 
@@ -24,11 +37,12 @@ class FineTuning(Repair):
     batch_size: int = Field(64, ge=2)
     lr: float = Field(0.04, gt=0)
     weight_decay: float = Field(0.0005, ge=0)
+    long_filter: float | None = Field(2, gt=0, description="the norm beyond which a layer's rate rises")
 
     @classmethod
     def published(cls, **changes: object) -> Self:
         """BackdoorBench's recipe."""
-        return cls(clean_per_class=250, epochs=100, batch_size=256, lr=0.01).but(**changes)
+        return cls(clean_per_class=250, epochs=100, batch_size=256, lr=0.01, long_filter=None).but(**changes)
 
     def loss(self, network: Network) -> Loss:
         """What is minimised."""
@@ -36,6 +50,8 @@ class FineTuning(Repair):
 
     def defend(self, case: Case) -> Repaired:
         network = case.network.fork()
+        if self.long_filter:
+            _quicken(network, self.long_filter)
         options = {"schedule": "cosine", "batch_size": self.batch_size, "weight_decay": self.weight_decay}
         case.fine_tune(network, self.loss(network), self.epochs, self.lr, **options)
         return Repaired(network.logits)

@@ -34,7 +34,7 @@ class RNP(MaskPruning):
     @classmethod
     def published(cls, **changes: object) -> Self:
         """The authors' recipe."""
-        return cls(clean_per_class=50, epochs=20).but(**changes)
+        return cls(clean_per_class=50, epochs=20, tried=0).but(**changes)
 
     def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
         scales = [norm.scale for norm in norms(fork)]

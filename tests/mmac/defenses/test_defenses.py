@@ -10,7 +10,7 @@ from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.defenses import DEFENSES
 from mmac.defenses.base import Calibrated
-from mmac.defenses.channels import Masks
+from mmac.defenses.channels import MaskPruning, Masks
 from mmac.defenses.neural_cleanse import NeuralCleanse
 from mmac.experiments.examiner import Examiner
 from mmac.experiments.spec import VictimSpec
@@ -144,6 +144,51 @@ def test_of_the_masks_that_end_at_zero_the_one_that_fell_soonest_is_pruned_first
         masks.values.data = torch.tensor(values)
         masks.clamped()
     assert masks.order().tolist() == [2, 1, 0, 3]
+
+
+def test_pruning_spares_the_channels_that_the_clean_task_needs_and_goes_on_to_the_rest(backdoored):
+    class Given(MaskPruning):
+        def learn_masks(self, case, fork, masks):
+            masks.values.data.copy_(torch.tensor([0.0, 0.1, 0.2, 1]))
+
+    # The first channel tells light images from dark, and the classifier reads no other.
+    norm, head = torch.nn.BatchNorm1d(4), torch.nn.Linear(4, 2, bias=True)
+    mean = torch.nn.Linear(256, 4)
+    images = backdoored.images.float() / 255 if backdoored.images.dtype == torch.uint8 else backdoored.images
+    middle = images.mean((1, 2, 3)).median()
+    with torch.no_grad():
+        (
+            mean.weight.fill_(1),
+            mean.bias.fill_(-256 * middle),
+            head.weight.zero_(),
+            head.bias.copy_(torch.tensor([0.01, 0])),
+        )
+        head.weight[1, 0] = 1
+    model = torch.nn.Sequential(torch.nn.Flatten(), mean, norm, torch.nn.ReLU(), head).eval()
+    network = Network.of(model, (1, 16, 16), CPU)
+    case = mmac.Case(Suspect(network, images, network.logits(images).argmax(1), ""), 0, False)
+    assert Given(tried=0).defend(case).note == "pruned 0 of 4 channels"
+    spared = Given().defend(case)
+    assert spared.note == "pruned 2 of 4 channels"
+    assert torch.equal(spared.logits(images).argmax(1), case.labels)
+
+
+def test_fine_tuning_turns_long_filters_as_far_as_shorter_ones(backdoored):
+    def change(norm, **options):
+        torch.manual_seed(0)
+        layers = [torch.nn.Conv2d(1, 4, 3, bias=False), torch.nn.BatchNorm2d(4), torch.nn.ReLU(), torch.nn.Flatten()]
+        model = torch.nn.Sequential(*layers, torch.nn.Linear(4 * 14 * 14, 10)).eval()
+        layers[0].weight.data *= norm / layers[0].weight.data.flatten(1).norm(dim=1).view(-1, 1, 1, 1)
+        case = mmac.Case(
+            Suspect(Network.of(model, (1, 16, 16), CPU), backdoored.images, backdoored.labels, ""), 0, False
+        )
+        tuned = DEFENSES.find("fine_tuning")(epochs=1, lr=0.01, weight_decay=0, **options).defend(case).logits.__self__
+        return (
+            float((next(w for w in tuned.parameters() if w.ndim == 4).detach() - layers[0].weight.data).norm()) / norm
+        )
+
+    assert change(20) == pytest.approx(change(2), rel=0.05)
+    assert change(20, long_filter=None) < change(2) / 20
 
 
 @pytest.mark.parametrize("name", ["anp", "rnp", "ibd_psc"])

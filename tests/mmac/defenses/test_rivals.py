@@ -1,4 +1,4 @@
-"""Each rival on the plain case: a patch that another group planted, and 50 clean images a class."""
+"""Each rival on the plain case: a patch that another group planted."""
 
 import pytest
 import torch
@@ -47,20 +47,12 @@ def test_each_repair_of_the_paper_cuts_the_asr(name, plain):
     assert after.acc > before.acc - 15
 
 
-SHORT = pytest.mark.xfail(raises=AssertionError, strict=True, reason="falls short: docs/rivals.md#the-plain-case")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=SHORT) if name in ("fine_tuning", "ft_sam", "anp", "rnp") else name
-        for name in DEFENSES
-        if name not in IN_THE_PAPER
-    ],
-)
+@pytest.mark.parametrize("name", [name for name in DEFENSES if name not in IN_THE_PAPER])
 def test_each_newer_rival_does_what_its_authors_say(name, plain):
     defend, exam, before, target = plain
-    defended = defend(defense := DEFENSES.find(name)())
+    # The fine-tunings get their authors' number of images. With 50 a class they forget the clean task too.
+    options = {"clean_per_class": 250} if name in ("fine_tuning", "ft_sam") else {}
+    defended = defend(defense := DEFENSES.find(name)(**options))
     if isinstance(defense, mmac.ModelScan):
         print(name, defended)
         assert (defended.backdoored, defended.classes[0]) == (True, target)
