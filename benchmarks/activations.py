@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import mmac
-from benchmarks.measure import seconds, spread
+from benchmarks.measure import in_turns, seconds
 from benchmarks.subject import resnet18
 from mmac.models.resnet import resnet10_slim
 
@@ -17,12 +17,9 @@ KINDS: tuple[type[nn.Module], ...] = (nn.ReLU, nn.ELU, nn.GELU, nn.SiLU)
 def run(data: Path | None) -> None:
     """On a slim ResNet-10, where activations weigh most. It is untrained and labels the images itself; π is off."""
     _, images, _ = resnet18(data)
-    config, repairs = mmac.RepairConfig.mmdf(pi=0, device="cpu"), []
+    config, repairs = mmac.RepairConfig.mmdf(pi=0, device="cpu"), {}
     for kind in KINDS:
         torch.manual_seed(0)
-        repairs.append(partial(mmac.repair, resnet10_slim(3, 10, kind).eval(), images, config=config))
-    repairs[0]()
-    rounds = [[seconds(repair) for repair in repairs] for _ in range(2)]
-    print(f"  ReLU: {spread([times[0] for times in rounds], digits=1)}")
-    for index, kind in enumerate(KINDS[1:], 1):
-        print(f"  {kind.__name__}: {spread([times[index] / times[0] for times in rounds], ' times that')}")
+        repairs[kind.__name__] = partial(mmac.repair, resnet10_slim(3, 10, kind).eval(), images, config=config)
+    seconds(repairs["ReLU"])  # to warm up
+    in_turns(repairs, 2)

@@ -4,7 +4,7 @@ import multiprocessing
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from statistics import median
@@ -24,6 +24,15 @@ def seconds(work: Callable[[], object]) -> float:
 def repeated(work: Callable[[], object], count: int) -> list[float]:
     """The times of several calls, after one to warm up."""
     return [seconds(work) for _ in range(count + 1)][1:]
+
+
+def in_turns(works: Mapping[str, Callable[[], object]], count: int, unit: str = " s", scale: float = 1) -> None:
+    """Print the first one's time, and each other's against it, from `count` rounds in which they take turns."""
+    rounds = [[seconds(work) for work in works.values()] for _ in range(count)]
+    first, *others = works
+    print(f"  {first}: {spread([scale * times[0] for times in rounds], unit, 1)}")
+    for index, name in enumerate(others, 1):
+        print(f"    {name}: {spread([times[index] / times[0] for times in rounds], ' times that')}", flush=True)
 
 
 def spread(values: list[float], unit: str = " s", digits: int = 2) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import mmac
-from benchmarks.measure import seconds, spread
+from benchmarks.measure import in_turns
 from benchmarks.subject import resnet18
 from mmac.guard.exporting import write_export
 
@@ -21,11 +21,10 @@ ROUNDS = {256: 4, 1: 100}  # by batch size
 def compare(runners: Mapping[str, Callable[[Tensor], object]], images: Tensor) -> None:
     """Print each one's time against the first's, from calls that take turns."""
     for size, count in ROUNDS.items():
-        rounds = [[seconds(partial(run, images[:size])) for run in runners.values()] for _ in range(count + 1)][1:]
-        plain, *others = runners
-        print(f"  batch {size}, {plain}: {spread([1000 * times[0] for times in rounds], ' ms', 1)}")
-        for index, name in enumerate(others, 1):
-            print(f"    {name}: {spread([times[index] / times[0] for times in rounds], ' times that')}", flush=True)
+        works = {f"batch {size}, {name}": partial(run, images[:size]) for name, run in runners.items()}
+        for warming in works.values():
+            warming()
+        in_turns(works, count, " ms", 1000)
 
 
 def served(path: Path) -> Callable[[Tensor], Any]:

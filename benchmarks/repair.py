@@ -14,7 +14,7 @@ import mmac
 from benchmarks.measure import apart, matrix_rate, repeated, seconds, spread
 from benchmarks.subject import resnet18
 from mmac.core.hardware import has_bfloat16
-from mmac.guard.cost import work
+from mmac.guard.cost import passes_for_bounds, work
 from mmac.method.maxima import margin
 
 REPEATS = 3
@@ -41,9 +41,7 @@ def authors(data: Path | None) -> list[float]:
         (loss + 0.4 * margin(bounded(noise), classes).mean()).backward()
         optimizer.step()
 
-    recipe = mmac.RepairConfig.published()
-    ascents = recipe.steps // recipe.maxima_every * recipe.maxima_steps * 10 * recipe.maxima_per_class
-    steps = work(recipe, len(images), 10).backward - ascents
+    ascents, steps = passes_for_bounds(mmac.RepairConfig.published(), len(images), 10)
     return [
         a * ascents / 50 + s * steps / (2 * 167) for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
     ]

@@ -32,14 +32,13 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     """That of a repair, if the model gets all the clean images right and the last bounds satisfy π."""
     holding = config.threshold == "conformal" or config.method == "guard"
     fitting = max(round(images * (1 - config.calibration_share)), 1) if holding else images
-    turns, every, per_class = timetable(config, classes)
-    maxima = per_class * math.ceil(classes / turns)
-    step = _batch(fitting, config.batch_size) + _batch(maxima, config.maxima_batch)
-    bounds = math.ceil(config.steps / every) * config.maxima_steps * maxima + round(config.steps * step)
+    bounds = sum(passes_for_bounds(config, fitting, classes))
     if config.method == "mmdf":
         return Work(2 * images, fitting, bounds, 0)
     groups, shown = min(building.GROUPS, classes), fitting + student.COLLAGES * config.steps_of_student
-    searching = groups * inversion.BATCH * (config.steps_of_inversion + 5 * config.steps_of_inversion // 3)
+    searching = (
+        groups * inversion.BATCH * (config.steps_of_inversion + inversion.patch_steps(config.steps_of_inversion))
+    )
     forward = fitting + shown + TRIED * min(earning.SAMPLE, fitting) + 2 * groups * inversion.TRIAL
     return Work(
         4 * images + 3 * fitting,
@@ -47,6 +46,14 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
         bounds + searching,
         round(config.steps_of_student * _batch(shown, student.BATCH)),
     )
+
+
+def passes_for_bounds(config: RepairConfig, fitting: int, classes: int) -> tuple[int, int]:
+    """Image passes in the ascents to the maxima, and in the steps on the bounds."""
+    turns, every, per_class = timetable(config, classes)
+    maxima = per_class * math.ceil(classes / turns)
+    step = _batch(fitting, config.batch_size) + _batch(maxima, config.maxima_batch)
+    return math.ceil(config.steps / every) * config.maxima_steps * maxima, round(config.steps * step)
 
 
 def _batch(count: int, most: int) -> float:

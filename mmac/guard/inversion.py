@@ -57,7 +57,12 @@ def p_value(values: Tensor, floor: float) -> float:
 def search(suspect: Suspect, groups: int, steps: int, seed: int, precision: str = "auto") -> dict[str, Search]:
     """Both kinds of trigger. With more classes than `groups`, classes share a trigger, which goes to the easiest."""
     seeker = _Seeker(suspect, suspect.fast(precision), groups, stream("inversion", seed))
-    return {"faint": seeker.measured(seeker.faint(steps)), "patch": seeker.measured(seeker.patch(5 * steps // 3))}
+    return {"faint": seeker.measured(seeker.faint(steps)), "patch": seeker.measured(seeker.patch(patch_steps(steps)))}
+
+
+def patch_steps(steps: int) -> int:
+    """Those of the search for a patch, which must also find its place."""
+    return 5 * steps // 3
 
 
 class _Seeker:

@@ -13,18 +13,23 @@ RIVAL = 14_000  # training passes that any other defense is taken to make
 
 def estimate(materials: Materials) -> str:
     """As if nothing were cached and no trial stopped early. An attacker's rounds are not counted."""
-    from mmac.core.hardware import has_bfloat16, pick_device
+    from mmac.core.hardware import has_bfloat16, pick_device, use_bfloat16
     from mmac.experiments.victims import Victim
     from mmac.graph.network import Network
     from mmac.guard.cost import Work, pass_seconds, roughly, work
 
     study, counts, device = materials.study, materials.counts, pick_device()
 
-    def of(contender: Contender) -> Work:
+    def of(contender: Contender) -> tuple[Work, str]:
         if contender.name not in (*METHODS, *GUARDS):
-            return Work(0, 0, 0, RIVAL)
-        options = {name: value for name, value in contender.options.items() if name != "clean_per_class"}
-        return work(RepairConfig.stored(options), counts["clean"], materials.data.classes)
+            return Work(0, 0, 0, RIVAL), "auto"
+        config = RepairConfig.stored(
+            {key: value for key, value in contender.options.items() if key != "clean_per_class"}
+        )
+        return work(config, counts["clean"], materials.data.classes), config.precision
+
+    def seconds(passes: Work, precision: str) -> float:
+        return passes.seconds(exact, reduced if use_bfloat16(precision, device) else exact)
 
     total = 0.0
     for model in study.model:
@@ -33,11 +38,11 @@ def estimate(materials: Materials) -> str:
             local = materials.localised(specs[0], Path(scratch))
             network = Victim(local, materials.data, device, fetched=materials.pretrained.get(model.name)).network()
         fast = Network(network.program, device, bfloat16=True) if has_bfloat16(device) else network
-        speeds = pass_seconds(network), pass_seconds(fast)
+        exact, reduced = pass_seconds(network), pass_seconds(fast)
         for spec in specs:
             trained = 0 if spec.attack.weights else spec.training.epochs * counts["train"]
-            total += Work(0, 0, 0, trained).seconds(*speeds)
+            total += seconds(Work(0, 0, 0, trained), spec.training.precision)
             for contender in materials.contenders:
-                graded = Work(4 * (contender.trials * counts["search"] + counts["report"]), 0, 0, 0)
-                total += max(contender.trials, 1) * of(contender).seconds(*speeds) + graded.seconds(*speeds)
+                graded = 4 * (contender.trials * counts["search"] + counts["report"])
+                total += max(contender.trials, 1) * seconds(*of(contender)) + graded * exact
     return f"{roughly(total)} on this machine's {device}, if nothing is cached"
