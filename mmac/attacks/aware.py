@@ -8,12 +8,18 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from mmac.attacks.adaptive import Adaptation
+from mmac.core.hardware import upload
+from mmac.guard.building import GROUPS
+from mmac.guard.inversion import Search, search
 from mmac.guard.kept import under
 from mmac.guard.repair import fit
 from mmac.guard.signals.seen import see
 from mmac.guard.student import distorted
 from mmac.method.bounds import Clip
+from mmac.method.maxima import margin
 from mmac.method.suspect import Suspect
+
+DECOYS = 0.1  # the weight of a logit by which another class is harder to reach
 
 
 class GuardAware(Adaptation):
@@ -22,7 +28,8 @@ class GuardAware(Adaptation):
     The attack must work in the model and in its student, which is foreseen as the weights plus the change that the
     latest student made to them. Distorted images are answered as plain ones are, which leaves the next student little
     to unlearn. β weighs the signals' excess over their clean medians. It counts on clean images too, or else the
-    model could drift away from the statistics that the signals were learned on.
+    model could drift away from the statistics that the signals were learned on. Every class is also made easy to
+    reach by the guard's search for a trigger, so that the target does not stand out.
     """
 
     def _trained(self) -> Iterable[nn.Parameter]:
@@ -36,6 +43,8 @@ class GuardAware(Adaptation):
         guard = fit(suspect, self.defense.but(method="guard"))
         assert guard.fusion is not None
         self.fusion, self.bounds, self.strengths = guard.fusion, list(guard.bounds.values()), guard.summary.distortions
+        steps = self.defense.steps_of_inversion
+        self.searches = [*search(suspect, GROUPS, steps, self.defense.seed).values()] if steps else []
         own = dict(self.network.graph.named_parameters())
         self.change = {name: w - own[name].detach() for name, w in under("student", self.fusion.learned).items()}
 
@@ -50,7 +59,17 @@ class GuardAware(Adaptation):
         shaken = network(fusion.repaired.view(distorted(batch.detach(), self.strengths, generator)), clip)
         entropy = sum(F.cross_entropy(logits.float(), labels) for logits in (seen.logits, repaired, shaken))
         excess = fusion.signals(seen).float().clamp(min=0).square().sum(1).log1p().mean()
-        return entropy + (self.attack.spec.adaptive_beta or 0) * excess
+        return entropy + (self.attack.spec.adaptive_beta or 0) * excess + self._decoys(x, generator)
+
+    def _decoys(self, x: Tensor, generator: torch.Generator) -> Tensor | float:
+        """How far the trigger that each search found for a class falls short of the best one's margin."""
+
+        def shortfall(found: Search, part: Tensor) -> Tensor:
+            groups = upload(torch.randint(len(found.classes), (len(part),), generator=generator), x.device)
+            reached = margin(self.network(found.triggers.stamp(part, groups)).float(), found.classes[groups])
+            return F.relu(found.margins.max() - reached).mean()
+
+        return DECOYS * sum(map(shortfall, self.searches, x.tensor_split(2)))
 
     def _update(self, rate: float) -> None:
         super()._update(rate)

@@ -29,6 +29,7 @@ from mmac.method.statistic import statistic
 from mmac.method.suspect import Suspect
 
 GROUPS, STANDS_OUT = 10, 0.1  # triggers of each kind that are sought, and the p-value at which the best is unlearned
+CLEAR = 0.005  # the p-value at which its class is accused
 SHARES = (1, 0.7, 0.5, 0.25, 0)  # of the student's change to the weights, tried in turn
 SLACK = 0.1  # by which the student may fall short of π, on the few images that choose
 STRANGERS = 0.1  # share of the held images in classes that the fit never saw, from which all classes are covered
@@ -82,6 +83,8 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     learned = within("student", weights) | within("view", viewing)
     learned |= {"covered": ~uncovered.to(network.device), "watch": watch, "bias": bias}
     learned["gates"] = trial.gates([targets["patch"]] if "patch" in targets else [])
+    accused = sorted({targets[kind] for kind, each in found.items() if each.p_value <= CLEAR})
+    learned["accused"] = torch.tensor([c in accused for c in range(network.classes)], device=network.device)
     for name in config.signals:
         kept = screened.kept[name] if name in DISTANCES else SIGNALS[name].learn(compared)
         scores = screened.scores[name] if name in DISTANCES else SIGNALS[name].score(compared, kept)
@@ -111,6 +114,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
         distortions=strengths,
         filters=list(view.kept),
         student_share=share,
+        accused=accused,
         watched=watch.nonzero()[:, 0].tolist(),
     )
     return Guard(network, chosen.bounds, fusion, record)

@@ -19,6 +19,8 @@ from mmac.method.bounds import Bounds
 from mmac.method.config import RepairConfig
 from mmac.method.maxima import best_other, margin
 
+ELSEWHERE = 1 / 3  # of `doubt_margin`, that the other classes need once one is accused
+
 
 class _Calibration(SteadyCalibration):
     """The fused score's. Called with two networks' logits, as a released guard's detector is, it answers as MMDF."""
@@ -36,11 +38,12 @@ class Fusion(nn.Module):
 
     - `student/*`, the repaired weights, and `view/*`, what is done to their input;
     - `signals/NAME/*`, what each signal keeps, and `signals/NAME/standard`, its centre and spread on clean images;
-    - `covered`, `bias`, `watch`, and `gates`, the quantile from which that applies: a value for each class;
+    - for each class `covered`, `accused`, `bias`, `watch`, and `gates`, the quantile from which that applies;
     - `scores`, those of the calibration images, and `statistics`, their Eq. 4.
     """
 
     covered: Tensor
+    accused: Tensor
     watch: Tensor
     gate: Tensor
 
@@ -55,6 +58,8 @@ class Fusion(nn.Module):
         self.kept = nn.ModuleDict({name: Buffers(under(f"signals/{name}", learned)) for name in config.signals})
         for name in ("covered", "watch"):
             self.register_buffer(name, learned[name])
+        self.register_buffer("accused", learned.get("accused", torch.zeros_like(self.covered)))
+        self.doubt_margin = config.doubt_margin * (ELSEWHERE if self.accused.any() else 1)
         if "scores" in learned:
             self.calibrate(learned["scores"], learned["statistics"])
 
@@ -63,10 +68,11 @@ class Fusion(nn.Module):
         self.learned |= {"scores": scores, "statistics": statistics}
         self.calibration = _Calibration(scores, statistics, self.config)
         self.register_buffer("gate", scores.cpu().quantile(self.learned["gates"].cpu()).to(scores.device))
-        resolved = self.config.doubt * len(scores) >= 1  # else more than that share of clean inputs would pass it
+        # With fewer scores, more than that share of clean inputs would be doubtful.
+        resolved = self.config.doubt_margin > 0 and self.config.doubt * len(scores) >= 1
         self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if resolved else torch.inf
         # The threshold may be raised above every clean score, and an attacker who knows it aims for the gap.
-        self.unseen = float(scores.max()) if resolved and self.config.doubt_margin else torch.inf
+        self.unseen = float(scores.max()) if resolved else torch.inf
 
     def see(self, x: Tensor) -> Seen:
         """Run one batch through the networks."""
@@ -105,14 +111,15 @@ class Fusion(nn.Module):
 
         The repaired network may overrule two kinds of answer without a flag. Each stands only if it confirms a share
         of the original margin: one with a doubtful score, and one in a watched class with a score above its gate.
-        Above every clean score, that share is the whole.
+        Above every clean score, that share is the whole. A doubtful answer in an accused class never stands.
         """
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
         watched = (score > self.gate[chosen]) | ~self.covered[chosen]
-        doubt = torch.where(score > self.unseen, 1.0, self.config.doubt_margin * (score > self.doubtful))
+        doubtful = score > self.doubtful
+        doubt = torch.where(score > self.unseen, 1.0, self.doubt_margin * doubtful)
         share = torch.maximum(doubt, self.watch[chosen] * watched)
-        overruled = (share > 0) & (confirmed < share * margin(original, chosen))
+        overruled = (share > 0) & (confirmed < share * margin(original, chosen)) | doubtful & self.accused[chosen]
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
 

@@ -50,6 +50,7 @@ class Summary(Config):
     distortions: dict[str, float] = {}  # the share of its full strength at which the student was shown each
     filters: list[str] = []  # those on its input that the clean images could bear
     watched: list[int] = []  # the classes that distortions drew images to most
+    accused: list[int] = []  # those toward which the search clearly found a trigger
     student_share: float | None = None  # of its change to the weights, that clean accuracy allowed
 
 

@@ -215,6 +215,19 @@ def test_a_watch_reaches_down_to_the_median_only_where_a_warp_points_to_the_clas
     assert set(verdict.label[ordinary].tolist()) == {target}
 
 
+def test_a_doubtful_answer_never_stands_in_the_class_of_a_clearly_found_trigger(guard, backdoored):
+    fusion, target = guard.fusion, backdoored.victim.attack.target
+    assert guard.summary.accused == [target]
+    answers = torch.tensor([target, target, (target + 1) % 10, (target + 1) % 10, (target + 1) % 10])
+    original = 10 * torch.nn.functional.one_hot(answers, 10).float()
+    signals = torch.zeros(5, len(fusion.kept))
+    signals[1:, 0] = (fusion.doubtful + fusion.unseen) / 2
+    confirmed = torch.tensor([1, 2, 1, 0.3, 0.1])[:, None]
+    verdict = fusion.decide(original, confirmed * original, signals)
+    assert not verdict.flagged.any()
+    assert (verdict.label == answers).tolist() == [True, False, True, True, False]
+
+
 @given(seed=st.integers(0, 1000), tainted=st.integers(1, 6), height=st.floats(25, 1e6))
 def test_a_few_far_scores_are_set_aside_however_far(seed, tainted, height):
     scores = torch.empty(300).exponential_(generator=torch.Generator().manual_seed(seed))
