@@ -16,7 +16,7 @@ from mmac.graph.network import Network
 from mmac.graph.sites import operator
 
 HIGHEST = 0.9  # of the thresholds that ANP's and RNP's scripts try
-NEEDED = 0.01  # the rise in clean cross-entropy from which a channel is spared
+NEEDED = 0.025  # the rise in clean cross-entropy from which a channel is spared
 
 
 class Norm(NamedTuple):
