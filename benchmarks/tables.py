@@ -40,7 +40,7 @@ def victims(kept: list[Kept]) -> Table:
         first = of["guard"].iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
-        family = first.study.removeprefix("proving-small-").removeprefix("guard-").removesuffix("-ours")
+        family = re.sub(r"^(proving-small|guard)-|-(ours|guard)$", "", first.study)
         body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
     return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
 
