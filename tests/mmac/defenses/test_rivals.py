@@ -47,7 +47,17 @@ def test_each_repair_of_the_paper_cuts_the_asr(name, plain):
     assert after.acc > before.acc - 15
 
 
-@pytest.mark.parametrize("name", [name for name in DEFENSES if name not in IN_THE_PAPER])
+SHORT = pytest.mark.xfail(raises=AssertionError, strict=True, reason="falls short: docs/rivals.md#the-plain-case")
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=SHORT) if name in ("ft_sam", "anp") else name
+        for name in DEFENSES
+        if name not in IN_THE_PAPER
+    ],
+)
 def test_each_newer_rival_does_what_its_authors_say(name, plain):
     defend, exam, before, target = plain
     # The fine-tunings get their authors' number of images. With 50 a class they forget the clean task too.
