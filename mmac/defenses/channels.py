@@ -106,10 +106,10 @@ class MaskPruning(Repair):
             return float(F.cross_entropy(without(channels).logits(trial.images), trial.labels))
 
         chosen = order[:0]
-        lowest = loss(chosen)
+        current = loss(chosen)
         for channel in order[: self.tried, None]:
-            if (reached := loss(more := torch.cat([chosen, channel]))) <= lowest + NEEDED:
-                chosen, lowest = more, reached
+            if (reached := loss(more := torch.cat([chosen, channel]))) <= current + NEEDED:
+                chosen, current = more, reached
         order = torch.cat([chosen, order[self.tried :]])
         floor = judge.accuracy(judge.logits(judge.images)) - self.tolerance
 

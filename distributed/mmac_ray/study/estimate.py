@@ -28,7 +28,7 @@ def estimate(materials: Materials) -> str:
         )
         return work(config, counts["clean"], materials.data.classes), config.precision
 
-    def seconds(passes: Work, precision: str) -> float:
+    def seconds(passes: Work, precision: str, exact: float, reduced: float) -> float:
         return passes.seconds(exact, reduced if use_bfloat16(precision, device) else exact)
 
     total = 0.0
@@ -41,8 +41,8 @@ def estimate(materials: Materials) -> str:
         exact, reduced = pass_seconds(network), pass_seconds(fast)
         for spec in specs:
             trained = 0 if spec.attack.weights else spec.training.epochs * counts["train"]
-            total += seconds(Work(0, 0, 0, trained), spec.training.precision)
+            total += seconds(Work(0, 0, 0, trained), spec.training.precision, exact, reduced)
             for contender in materials.contenders:
                 graded = 4 * (contender.trials * counts["search"] + counts["report"])
-                total += max(contender.trials, 1) * seconds(*of(contender)) + graded * exact
+                total += max(contender.trials, 1) * seconds(*of(contender), exact, reduced) + graded * exact
     return f"{roughly(total)} on this machine's {device}, if nothing is cached"

@@ -6,6 +6,7 @@ import torch
 import mmac
 from commands import CHECKOUT
 from mmac.core.hardware import CPU
+from mmac.core.pixels import as_float
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.defenses import DEFENSES
@@ -154,15 +155,13 @@ def test_pruning_spares_the_channels_that_the_clean_task_needs_and_goes_on_to_th
     # The first channel tells light images from dark, and the classifier reads no other.
     norm, head = torch.nn.BatchNorm1d(4), torch.nn.Linear(4, 2, bias=True)
     mean = torch.nn.Linear(256, 4)
-    images = backdoored.images.float() / 255 if backdoored.images.dtype == torch.uint8 else backdoored.images
+    images = as_float(backdoored.images)
     middle = images.mean((1, 2, 3)).median()
     with torch.no_grad():
-        (
-            mean.weight.fill_(1),
-            mean.bias.fill_(-256 * middle),
-            head.weight.zero_(),
-            head.bias.copy_(torch.tensor([0.01, 0])),
-        )
+        mean.weight.fill_(1)
+        mean.bias.fill_(-256 * middle)
+        head.weight.zero_()
+        head.bias.copy_(torch.tensor([0.01, 0]))
         head.weight[1, 0] = 1
     model = torch.nn.Sequential(torch.nn.Flatten(), mean, norm, torch.nn.ReLU(), head).eval()
     network = Network.of(model, (1, 16, 16), CPU)
