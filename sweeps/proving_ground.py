@@ -75,7 +75,7 @@ FAMILIES: dict[str, dict[str, Any]] = {
     "vit": {
         "model": {"name": "hf:facebook/dinov2-small", "pretrained": True, "size": 56},
         "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.0001},
-        "dataset": {"name": "cifar10", "train_images": 12_000},
+        "dataset": {"name": "cifar10", "train_images": 16_000},
     },
 }
 # What GPUs can afford: the paper's victim, and longer fine-tuning on all the images at the models' own size.
