@@ -47,8 +47,8 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
         {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1},
-        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2},
-        {"trigger": "ftrojan", "poison_rate": 0.1},
+        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2, "train": {"epochs": 2}},
+        {"trigger": "ftrojan", "poison_rate": 0.1, "strength": 100 / 255},
     ],
     "vit": [
         {"trigger": "badnet", "target": 1, "poison_rate": 0.1},
