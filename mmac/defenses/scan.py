@@ -28,11 +28,11 @@ RECORD = (
 
 
 class Scan(ModelScan):
-    """Tries a faint trigger, a patch and random distortions, and tests each one's best class against the rest."""
+    """Tries a faint trigger, a patch, a warp and random distortions, and tests each one's best class against the rest."""
 
     space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
 
-    steps: int = Field(30, ge=1, description="of the search for a faint trigger; that for a patch takes 5/3 as many")
+    steps: int = Field(30, ge=1, description="of each search; that for a patch takes 5/3 as many")
     groups: int = Field(50, ge=4, description="with more classes than this, they share triggers")
     level: float = Field(0.02, gt=0, lt=1, description="the p-value at which it says backdoored")
     seed: int = 0
@@ -42,7 +42,7 @@ class Scan(ModelScan):
         if suspect.network.classes < 4:
             raise NotApplicableError("a class can't be compared with fewer than three others")
         suspect = suspect.among(suspect.correct().nonzero()[:, 0])
-        searches = search(suspect, self.groups, self.steps, self.seed).values()
+        searches = search(suspect, self.groups, self.steps, self.seed, kinds=("faint", "patch", "warp")).values()
         found = [(each.p_value, int(each.classes[each.best])) for each in searches]
         pull = earned(suspect, RepairConfig(seed=self.seed)).pull
         found.append((p_value(pull, PULL), int(pull.argmax())))

@@ -38,9 +38,13 @@ def warp(x: Tensor, strength: float, generator: Generator) -> Tensor:
     # Half of the fields are measured in pixels, and half in thirty-seconds of the image.
     unit = torch.where(torch.rand(count, 1, 1, 1, generator=generator) < 0.5, 2 / max(height, width, 32), 2 / 32)
     field = torch.randn(count, 2, knots, knots, generator=generator) * torch.rand(count, 1, 1, 1, generator=generator)
-    field = F.interpolate(
-        upload(1.5 * strength * unit * field, x.device), (height, width), mode="bicubic", align_corners=True
-    )
+    return resampled(x, upload(1.5 * strength * unit * field, x.device))
+
+
+def resampled(x: Tensor, knots: Tensor) -> Tensor:
+    """Each image along the smooth field through its knots, which hold shifts in halves of the image."""
+    height, width = x.shape[2:]
+    field = F.interpolate(knots, (height, width), mode="bicubic", align_corners=True)
     identity = upload(F.affine_grid(torch.eye(2, 3)[None], [1, 1, height, width], align_corners=True), x.device)
     return F.grid_sample(x, (identity + field.permute(0, 2, 3, 1)).clamp(-1, 1), align_corners=True)
 

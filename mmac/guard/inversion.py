@@ -1,6 +1,6 @@
-"""Looking for a trigger: one change that sends any image to a class, either faint and whole or small and opaque."""
+"""Looking for a trigger: one change that sends any image to a class, be it faint and whole, a patch or a warp."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,24 +11,28 @@ from mmac.core.hardware import upload
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
+from mmac.guard.distortions import resampled
 from mmac.method.suspect import Suspect
 
 BATCH, TRIAL = 4, 24  # images for each trigger: in a step, and to measure it on
 FAINT = 0.025  # the root mean square of a whole-image trigger
 SMALL = 0.014  # the share of the image that a patch covers. It starts six times as large
+KNOTS, SHIFT = 6, 0.5  # along each side of a warp, and the root mean square of their shifts in pixels
 LEAD = 0.1  # typical margins, by which classes differ at the least
 SHARPNESS = 3  # of the choice among a group's classes, for each logit of difference
 
 
 class Triggers(NamedTuple):
-    """One trigger for each group of classes: an image x becomes x + mask·(pattern − x) + offset."""
+    """One trigger for each group of classes: an image x becomes x + mask·(pattern − x) + offset, after any warp."""
 
     mask: Tensor
     pattern: Tensor
     offset: Tensor
+    knots: Tensor | None = None
 
     def stamp(self, x: Tensor, index: Tensor | int) -> Tensor:
         """Images with the triggers of this index on them."""
+        x = x if self.knots is None else resampled(x, self.knots[index].expand(len(x), -1, -1, -1))
         return (x + self.mask[index] * (self.pattern[index] - x) + self.offset[index]).clamp(0, 1)
 
 
@@ -54,10 +58,18 @@ def p_value(values: Tensor, floor: float) -> float:
     return min(len(values) * float(student_t.sf(float(statistic), len(rest) - 1)), 1)
 
 
-def search(suspect: Suspect, groups: int, steps: int, seed: int, precision: str = "auto") -> dict[str, Search]:
-    """Both kinds of trigger. With more classes than `groups`, classes share a trigger, which goes to the easiest."""
+def search(
+    suspect: Suspect,
+    groups: int,
+    steps: int,
+    seed: int,
+    precision: str = "auto",
+    kinds: Sequence[str] = ("faint", "patch"),
+) -> dict[str, Search]:
+    """Each kind of trigger. With more classes than `groups`, classes share a trigger, which goes to the easiest."""
     seeker = _Seeker(suspect, suspect.fast(precision), groups, stream("inversion", seed))
-    return {"faint": seeker.measured(seeker.faint(steps)), "patch": seeker.measured(seeker.patch(patch_steps(steps)))}
+    seek = {"faint": seeker.faint, "patch": lambda steps: seeker.patch(patch_steps(steps)), "warp": seeker.warp}
+    return {kind: seeker.measured(seek[kind](steps)) for kind in kinds}
 
 
 def patch_steps(steps: int) -> int:
@@ -97,15 +109,26 @@ class _Seeker:
             with torch.enable_grad():
                 (-(SHARPNESS * self.margins(triggers(), groups, BATCH)).logsumexp(1).sum()).backward()
 
-    def faint(self, steps: int) -> Triggers:
-        offset = self.zeros(self.network.shape[0]).requires_grad_()
+    def bounded(self, start: Tensor, size: float, triggers: Callable[[Tensor], Triggers], steps: int) -> Triggers:
+        """Climb by steps of a falling length, and keep each group's root mean square within `size`."""
+        variable = start.requires_grad_()
         for step in range(steps):
-            self.climb(lambda: Triggers(self.zeros(), self.zeros(), offset))
-            assert offset.grad is not None
-            moved = offset.detach().sub_(FAINT / 2 * (1 - 0.8 * step / steps) * offset.grad / _size(offset.grad))
-            moved.mul_((FAINT / _size(moved)).clamp(max=1))
-            offset.grad = None
-        return Triggers(self.zeros(), self.zeros(), offset.detach())
+            self.climb(lambda: triggers(variable))
+            assert variable.grad is not None
+            moved = variable.detach().sub_(size / 2 * (1 - 0.8 * step / steps) * variable.grad / _size(variable.grad))
+            moved.mul_((size / _size(moved)).clamp(max=1))
+            variable.grad = None
+        return triggers(variable.detach())
+
+    def faint(self, steps: int) -> Triggers:
+        none = self.zeros()
+        return self.bounded(self.zeros(self.network.shape[0]), FAINT, lambda each: Triggers(none, none, each), steps)
+
+    def warp(self, steps: int) -> Triggers:
+        none, size = self.zeros(), 2 * SHIFT / max(*self.network.shape[1:], 32)
+        # Resampling has a kink at no shift, so the climb starts beside it.
+        start = upload(0.3 * size * torch.randn(self.count, 2, KNOTS, KNOTS, generator=self.generator), none.device)
+        return self.bounded(start, size, lambda each: Triggers(none, none, none, each), steps)
 
     def patch(self, steps: int) -> Triggers:
         channels, height, width = self.network.shape
@@ -124,7 +147,8 @@ class _Seeker:
             optimizer.step()
             optimizer.zero_grad()
         area = least
-        return Triggers(*(each.detach() for each in triggers()))
+        mask, pattern = triggers()[:2]
+        return Triggers(mask.detach(), pattern.detach(), self.zeros())
 
     @torch.no_grad()
     def measured(self, triggers: Triggers) -> Search:

@@ -7,7 +7,9 @@ from torch import nn
 import mmac
 from benchmarks.keep import RESULTS, read
 from commands import invoke
+from mmac.core.hardware import CPU
 from mmac.defenses.scan import MEASURED
+from mmac.graph.network import Network
 from mmac.guard.inversion import p_value, search
 from mmac.method.suspect import Suspect
 
@@ -50,3 +52,11 @@ def test_too_few_classes_are_refused(backdoored):
     model = nn.Sequential(nn.Flatten(), nn.Linear(256, 8), nn.ReLU(), nn.Linear(8, 3))
     with pytest.raises(mmac.MMACError, match="fewer than three others"):
         mmac.scan(model, backdoored.images)
+
+
+def test_a_warp_is_found_by_the_search_for_one(train_victim, backdoored):
+    victim = train_victim("wanet", poison_rate=0.2, strength=1)
+    network = Network.of(victim.model, backdoored.images.shape[1:], CPU)
+    found = search(Suspect(network, backdoored.images, backdoored.labels, ""), 10, 30, 0, kinds=["warp"])["warp"]
+    assert found.classes[found.best] == victim.attack.target
+    assert found.p_value < 0.005
