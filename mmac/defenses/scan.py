@@ -28,7 +28,7 @@ RECORD = (
 
 
 class Scan(ModelScan):
-    """Tries a faint trigger, a patch, a warp and random distortions, and tests each one's best class against the rest."""
+    """Tries a faint trigger, a patch, a warp and random distortions. Each one's best class is tested as an outlier."""
 
     space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
 

@@ -29,6 +29,7 @@ def status(address):
 print(json.dumps([status(c.laddr) for c in psutil.net_connections() if c.status == "LISTEN" and c.laddr.port != 22]))
 """
 BRIEF = ("--set", "train.optimizer=adamw", "--set", "repair.steps=40")
+ONCE = ("--set", "search.trials=1")
 BOTH = {"head (10.77.0.2)", "worker (10.77.0.3)"}
 
 
@@ -97,6 +98,17 @@ def test_ray_job_submit(cluster):
 
 
 @isolated
+def test_ray_submit_runs_a_study_on_the_cluster(cluster, tmp_path):
+    output = cluster.laptop.ray("submit", "sweeps/leaky_relu.py", "--", "--scale", "demo", *BRIEF, *ONCE)
+    assert "Ray cluster: 2 nodes" in output
+    folder = Path(brought_home(cluster, "leaky-relu-demo", tmp_path))
+    rows = results(folder).query("split == 'report'").set_index("defense")
+    assert rows.asr["mmdf"] < 50 < rows.asr["none"]
+    assert_records_are_whole(folder)
+
+
+@isolated
+@pytest.mark.slow
 def test_ray_submit_runs_the_adaptive_study_on_both_nodes(cluster, tmp_path):
     output = cluster.laptop.ray("submit", "sweeps/adaptive.py", "--", "--scale", "demo", *BRIEF)
     assert all(

@@ -141,6 +141,7 @@ def test_a_busy_server_is_waited_for(status, deliver, server):
     assert "not taking records" in message
 
 
+@pytest.mark.slow
 def test_records_reach_a_server_that_went_down_once_it_is_back(deliver, server, built_in, tmp_path):
     folder, store = tmp_path / "study", MlflowClient(server.uri)
     sweep = (BIN / "mmac", "sweep", "--out", folder, *QUICK, *ONE_WORKER)
