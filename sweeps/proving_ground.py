@@ -23,6 +23,14 @@ LONGER: dict[str, dict[str, Any]] = {
     "fine_pruning": {"epochs": 30},
     "ibau": {"rounds": 10},
 }
+# On the pretrained families these two are cut to the guard's number of image passes. The ViT does not survive SGD
+# at a hundredth of the rivals' rates, so they get the optimiser that it was fine-tuned with.
+BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14}, "fine_pruning": {"epochs": 28}}
+SUITED: dict[str, dict[str, dict[str, Any]]] = {
+    "resnet18": BRIEFER,
+    "vit": {name: options | {"optimizer": "adamw", "lr": 0.0001} for name, options in BRIEFER.items()}
+    | {"badexpert": {"expert_lr": 0.00002, "auxiliary_optimizer": "adamw", "auxiliary_lr": 0.00003}},
+}
 
 ATTACKS: dict[str, list[dict[str, Any]]] = {
     "slim": [
@@ -92,9 +100,8 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
 
     def options(defense: str) -> dict[str, Any]:
         published = scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published")
-        return ({"recipe": "published"} if published else LONGER.get(defense, {})) | {
-            "clean_per_class": CLEAN_PER_CLASS
-        }
+        recipe = {"recipe": "published"} if published else LONGER.get(defense, {})
+        return recipe | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
 
     common = {
         "dataset": {"name": "cifar10"},

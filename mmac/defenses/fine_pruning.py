@@ -2,16 +2,18 @@
 
 from bisect import bisect_left
 from functools import partial
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import torch
 from pydantic import Field
 from torch import Tensor
 
+from mmac.core.schema import Added
 from mmac.defenses.base import Baseline, Repaired, Space
 from mmac.defenses.case import Case, cross_entropy
 from mmac.graph.network import Hook
 from mmac.graph.sites import Site
+from mmac.training.config import Optimizer
 
 
 class FinePruning(Baseline):
@@ -28,6 +30,7 @@ class FinePruning(Baseline):
     tolerance: float = Field(4, ge=0, description="points of clean accuracy that pruning may cost")
     epochs: int = Field(3, ge=0, description="0 prunes only")
     lr: float = Field(0.15, gt=0)
+    optimizer: Annotated[Optimizer, Added("sgd")] = "sgd"
 
     def defend(self, case: Case) -> Repaired:
         suspect, fast = case.suspect, case.suspect.fast()
@@ -52,5 +55,5 @@ class FinePruning(Baseline):
         network = suspect.network
         if self.epochs:
             network = network.fork()
-            case.fine_tune(network, cross_entropy(network, pruning(count)), self.epochs, self.lr)
+            case.fine_tune(network, cross_entropy(network, pruning(count)), self.epochs, self.lr, optimizer=self.optimizer)
         return Repaired(partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels")

@@ -1,16 +1,18 @@
 """Neural Attention Distillation (Li et al., 2021)."""
 
-from typing import ClassVar
+from typing import Annotated, ClassVar
 
 import torch
 import torch.nn.functional as F
 from pydantic import Field
 from torch import Tensor
 
+from mmac.core.schema import Added
 from mmac.defenses.base import Baseline, Repaired, Space
 from mmac.defenses.case import Case, cross_entropy
 from mmac.graph.network import Network
 from mmac.graph.sites import Site
+from mmac.training.config import Optimizer
 
 
 def attention(network: Network, x: Tensor) -> tuple[Tensor, list[Tensor]]:
@@ -39,11 +41,12 @@ class NAD(Baseline):
     teacher_epochs: int = Field(5, ge=1)
     epochs: int = Field(5, ge=1)
     lr: float = Field(0.1, gt=0)
+    optimizer: Annotated[Optimizer, Added("sgd")] = "sgd"
     beta: float = Field(1000, ge=0)
 
     def defend(self, case: Case) -> Repaired:
         teacher, student = case.suspect.network.fork(), case.suspect.network.fork()
-        case.fine_tune(teacher, cross_entropy(teacher), self.teacher_epochs, self.lr)
+        case.fine_tune(teacher, cross_entropy(teacher), self.teacher_epochs, self.lr, optimizer=self.optimizer)
 
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             with torch.no_grad():
@@ -52,5 +55,5 @@ class NAD(Baseline):
             distance = torch.stack([F.mse_loss(own, other) for own, other in zip(maps, taught, strict=True)]).sum()
             return F.cross_entropy(logits, y) + self.beta * distance
 
-        case.fine_tune(student, loss, self.epochs, self.lr)
+        case.fine_tune(student, loss, self.epochs, self.lr, optimizer=self.optimizer)
         return Repaired(student.logits)

@@ -6,13 +6,15 @@ from pydantic import Field
 
 from mmac.core.schema import Config
 
+Optimizer = Literal["muon", "adamw", "adam", "sgd", "nesterov"]
+
 
 class TrainConfig(Config):
     """How a model is trained."""
 
     epochs: int = Field(3, ge=1)
     batch_size: int = Field(128, ge=2)
-    optimizer: Literal["muon", "adamw", "adam", "sgd", "nesterov"] = "muon"
+    optimizer: Optimizer = "muon"
     lr: float = Field(0.018, gt=0)
     schedule: Literal["one_cycle", "constant", "cosine", "tenths"] = "one_cycle"
     weight_decay: float = Field(0.1, ge=0)
