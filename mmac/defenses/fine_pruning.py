@@ -55,5 +55,7 @@ class FinePruning(Baseline):
         network = suspect.network
         if self.epochs:
             network = network.fork()
-            case.fine_tune(network, cross_entropy(network, pruning(count)), self.epochs, self.lr, optimizer=self.optimizer)
+            case.fine_tune(
+                network, cross_entropy(network, pruning(count)), self.epochs, self.lr, optimizer=self.optimizer
+            )
         return Repaired(partial(network.logits, hook=pruning(count)), f"pruned {count} of {last.channels} channels")
