@@ -27,7 +27,7 @@ class Kept(NamedTuple):
 
 
 def keep(folder: Path, into: Path = RESULTS) -> Path:
-    """Write one study's file, with a line for each row."""
+    """Write one study's file. Its rows replace those that other files have for the same defense on the same victim."""
     findings = Findings(folder)
     study, outcome = findings.study, findings.outcome
     if outcome["failures"] or not outcome.get("origin"):
@@ -41,10 +41,27 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
         "columns": WORDS + FIGURES,
     }
     rows = json.loads(findings.reported()[WORDS + FIGURES].to_json(orient="values", double_precision=4))
+    _write(path := into / f"{study.name}.json", about, rows)
+    supersede(path)
+    return path
+
+
+def supersede(path: Path) -> None:
+    """Take this file's measurements out of its neighbours. Each keeps the undefended rows that it compares with."""
+    new = read(path)
+    measured = {pair for pair in zip(new.rows.victim, new.rows.defense, strict=True) if pair[1] != "none"}
+    for other in set(path.parent.glob("*.json")) - {path}:
+        about = json.loads(other.read_bytes())
+        rows, victim, defense = about.pop("rows"), *map(about["columns"].index, ("victim", "defense"))
+        left = [row for row in rows if (row[victim], row[defense]) not in measured]
+        if len(left) < len(rows) and about["images"] == new.about["images"]:
+            _write(other, about, left)
+
+
+def _write(path: Path, about: dict[str, Any], rows: list[list[Any]]) -> None:
     lines = [f" {json.dumps(key)}: {json.dumps(value, ensure_ascii=False)}," for key, value in about.items()]
     body = ",\n".join(f"  {json.dumps(row, ensure_ascii=False)}" for row in rows)
-    write_atomically(path := into / f"{study.name}.json", "\n".join(["{", *lines, ' "rows": [', body, " ]", "}\n"]))
-    return path
+    write_atomically(path, "\n".join(["{", *lines, ' "rows": [', body, " ]", "}\n"]))
 
 
 def read(path: Path) -> Kept:

@@ -1,7 +1,6 @@
 """python -m benchmarks.tables: rebuild the marked tables of the README and the docs from results/.
 
 A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES are patterns of names in results/.
-Where two files have a defense on the same victim, the first by name counts.
 """
 
 import json
@@ -37,10 +36,12 @@ def victims(kept: list[Kept]) -> Table:
     held_out = {trigger for each in kept for trigger in each.about["held_out"]}
     for _, own in rows.groupby("victim", sort=False):
         of = {name: own[own.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
-        first = of["guard"].iloc[0]
+        first = own.iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
-        family = re.sub(r"^(proving-small|guard)-|-(ours|guard)$", "", first.study)
+        family = re.sub(
+            r"^(proving-small|guard)-|-(ours|guard|victims|baselines|detectors|repairs|rivals|scan)$", "", first.study
+        )
         body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
     return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
 
