@@ -39,9 +39,7 @@ def victims(kept: list[Kept]) -> Table:
         first = own.iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
-        family = re.sub(
-            r"^(proving-small|guard)-|-(ours|guard|victims|baselines|detectors|repairs|rivals|scan)$", "", first.study
-        )
+        family = re.sub(r"^(?:proving-small|guard)-((?:checkpoints-)?\w+).*", r"\1", first.study)
         body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
     return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
 
