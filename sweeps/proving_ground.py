@@ -27,7 +27,7 @@ LONGER: dict[str, dict[str, Any]] = {
 # at a hundredth of the rivals' rates, so they get the optimiser that it was fine-tuned with.
 BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14}, "fine_pruning": {"epochs": 28}}
 SUITED: dict[str, dict[str, dict[str, Any]]] = {
-    "resnet18": BRIEFER,
+    "resnet18": BRIEFER | {"nad": BRIEFER["nad"] | {"beta": 100}},  # at 1,000 it loses half of the accuracy
     "vit": {name: options | {"optimizer": "adamw", "lr": 0.0001} for name, options in BRIEFER.items()}
     | {"badexpert": {"expert_lr": 0.00002, "auxiliary_optimizer": "adamw", "auxiliary_lr": 0.00003}},
 }
