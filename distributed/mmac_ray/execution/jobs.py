@@ -57,6 +57,7 @@ class Defend:
     options: dict[str, Any]
     split: Split
     identity: Any
+    keeps_student: bool = True  # if not, a guard that holds a whole second network is graded and dropped
 
     @property
     def kind(self) -> str:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from mmac.attacks.spec import AttackSpec
@@ -83,7 +84,7 @@ class Rounds:
 
             trial = Trial(numbers[index], round_, await self._planned_aside(key, choose))
             results: list[tuple[VictimRef, Result]] = []
-            job = self.jobs.defend(contender, trial.params, "search")
+            job = replace(self.jobs.defend(contender, trial.params, "search"), keeps_student=index < DETAILED)
 
             async def attempt(spec: VictimSpec) -> None:
                 victim = await self.assess(spec)

@@ -43,9 +43,10 @@ def write_results(
                 {"victim": p.victim.id, "trial": p.trial.number, "eligible": p.eligible} for p in outcome.probes
             ],
             "guards": {
-                f.victim.id: {"repair": f.fitted.key, "final": f.result.key}
+                f.victim.id: {"repair": fitted.key, "final": f.result.key}
                 for f in sorted(outcome.finals, key=lambda f: outcome.grid.index(f.victim.id))
-                if f.fitted and f.contender and f.contender.leads and f.is_winner and not f.result.error
+                if (fitted := f.fitted or f.result).has_guard and not f.result.error
+                if f.contender and f.contender.leads and f.is_winner
             },
             "failures": failures(outcome),
         },

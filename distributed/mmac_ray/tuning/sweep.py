@@ -118,7 +118,7 @@ class Sweep:
     async def _final(
         self, victim: VictimRef, contender: Contender | None, tuning: Tuning | None, trial: Trial | None
     ) -> Final:
-        """A guard that a trial fitted is graded again. Any other defense is run again, to the same result."""
+        """A guard that a trial kept is graded again. Any other defense is run again, to the same result."""
         if contender is None:
             return Final(victim, await self.jobs.run(victim, Examine("report")))
         params = trial.params if trial else {}

@@ -1,12 +1,16 @@
 """Our guard in a study, against the attacker who knows it."""
 
 import json
+import sys
 
 import mlflow
 import numpy as np
+import pytest
 
 import mmac_ray
+from commands import run
 from folders import assert_records_are_whole, client, results
+from mmac_ray.report.findings import Findings
 
 STUDY = {
     "model": "small_cnn",
@@ -40,6 +44,27 @@ def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoore
     assert json.loads(winner.signals)["all"][0] == round(winner.auc, 4)
     model = mlflow.pyfunc.load_model(client(folder).download_artifacts(winner.run_id, "model"))
     assert list(model.predict(backdoored.images.numpy())) == ["label", "flagged", "score", "p_value", "signal"]
+
+
+@pytest.mark.slow
+def test_late_trials_keep_no_student_and_their_winner_is_fitted_again(tmp_path):
+    study = STUDY | {"attacks": {"trigger": "badnet", "poison_rate": 0.1}, "attacker": None, "defenses": ["guard"]}
+    study |= {"name": "late", "search": {"trials": 2}}
+    found = {}
+    for detailed in (0, 2):
+        (script := tmp_path / "late.py").write_text(
+            "import mmac_ray, mmac_ray.tuning.rounds as rounds\n"
+            f"rounds.DETAILED = {detailed}\nmmac_ray.main(mmac_ray.Study(**{study!r}))\n"
+        )
+        run(sys.executable, script, "--out", folder := tmp_path / str(detailed))
+        assert_records_are_whole(folder)
+        findings = found[detailed] = Findings(folder)
+        entries = [findings.store.require("results", path.stem) for path in (folder / "store" / "results").iterdir()]
+        trials = [entry for entry in entries if "guard" in entry.meta["metrics"] and "evidence.npz" not in entry.blobs]
+        assert [bool(entry.blobs) for entry in trials] == [bool(detailed)] * 2
+    (_, late, _), (_, early, _) = (findings.examples(1)[0] for findings in found.values())
+    assert late == early
+    assert found[0].reported().acc.tolist() == found[2].reported().acc.tolist()
 
 
 def test_an_engineers_guard_and_its_repaired_model_are_logged(guard, backdoored, tmp_path, monkeypatch):
