@@ -1,4 +1,4 @@
-"""The benchmark: today's attacks on models trained from scratch and on fine-tuned ones, against every defense.
+"""The benchmark: today's attacks on models trained from scratch and on fine-tuned ones, against today's defenses.
 
 Each family of victims is a study; `--only resnet20` runs one. docs/results.md says what belongs in data/checkpoints.
 """
@@ -23,12 +23,14 @@ LONGER: dict[str, dict[str, Any]] = {
     "fine_pruning": {"epochs": 30},
     "ibau": {"rounds": 10},
 }
-# On the pretrained families these two are cut to the guard's number of image passes. The ViT does not survive SGD
-# at a hundredth of the rivals' rates, so they get the optimiser that it was fine-tuned with.
+# A CPU affords the pretrained families only the rivals that did best on the others, and the repairs among them only
+# the guard's number of image passes.
+OURS, BEST_RIVALS = (*METHODS, "guard", "guard_repaired"), ("fine_pruning", "nad", "badexpert", "ted")
 BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14}, "fine_pruning": {"epochs": 28}}
+# The ViT does not survive SGD at a hundredth of the rivals' rates, so they get the optimiser that fine-tuned it.
 SUITED: dict[str, dict[str, dict[str, Any]]] = {
-    "resnet18": BRIEFER | {"nad": BRIEFER["nad"] | {"beta": 100}},  # at 1,000 it loses half of the accuracy
-    "vit": {name: options | {"optimizer": "adamw", "lr": 0.0001} for name, options in BRIEFER.items()}
+    "resnet18": {"nad": {"beta": 100}},  # at 1,000 it loses half of the accuracy
+    "vit": {name: {"optimizer": "adamw", "lr": 0.0001} for name in BRIEFER}
     | {"badexpert": {"expert_lr": 0.00002, "auxiliary_optimizer": "adamw", "auxiliary_lr": 0.00003}},
 }
 
@@ -96,17 +98,20 @@ AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
 
 
 def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
-    """Every defense, with the same clean images. At the paper's scale, each has its authors' recipe."""
+    """The defenses, with the same clean images. At the paper's scale, all run, and each has its authors' recipe."""
+    brief = scale == "small" and name in SUITED
+    defenses = [defense for defense in DEFENSES if not brief or defense in (*OURS, *BEST_RIVALS)]
 
     def options(defense: str) -> dict[str, Any]:
-        published = scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published")
-        recipe = {"recipe": "published"} if published else LONGER.get(defense, {})
-        return recipe | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
+        if scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published"):
+            return {"recipe": "published", "clean_per_class": CLEAN_PER_CLASS}
+        epochs = (LONGER | BRIEFER if brief else LONGER).get(defense, {})
+        return epochs | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
 
     common = {
         "dataset": {"name": "cifar10"},
-        "defenses": list(DEFENSES),
-        "options": {defense: options(defense) for defense in DEFENSES if defense not in (*METHODS, "guard_repaired")},
+        "defenses": defenses,
+        "options": {defense: options(defense) for defense in defenses if defense not in (*METHODS, "guard_repaired")},
         "search": {"trials": 1, "held_out": HELD_OUT, "max_twin_gap": 2 if NO_ATTACK in keys["attacks"] else None},
         "splits": {"clean_per_class": CLEAN_PER_CLASS} | (FEWER_IMAGES if scale == "small" else {}),
     }

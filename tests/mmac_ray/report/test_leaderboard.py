@@ -93,8 +93,14 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
         assert sum(attack.trigger in kinds for study in studies for attack in study.attacks) >= 24
         for study in studies:
             assert 3 * len(kinds & set(study.search.held_out)) >= len(kinds), scale
-            assert study.defenses == list(DEFENSES)
+            if scale == "small" and study.model.pretrained:
+                assert {"mmac", "mmdf", "guard", "guard_repaired"} < set(study.defenses) and len(study.defenses) == 8
+            else:
+                assert study.defenses == list(DEFENSES)
             assert {options["clean_per_class"] for options in study.options.values()} == {50}
+            if scale == "paper":
+                assert study.options["badexpert"] == {"recipe": "published", "clean_per_class": 50}
+                assert study.options["nad"]["epochs"] == 20
 
     for only, code in (("ResNet20", "0"), ("resnet50", "2")):
         monkeypatch.setattr(sys, "argv", [script, "--only", only, "--dry-run"])
