@@ -44,10 +44,24 @@ def victims(kept: list[Kept]) -> Table:
     return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
 
 
+def seeds(kept: list[Kept]) -> Table:
+    """An attack in each row: the means over its seeds, and how far the guard's ACC is below MMDF's for each."""
+    rows, body = pd.concat(each.rows for each in kept).query("~attack_failed"), []
+    names = ("none", "mmdf", "guard", "guard_repaired")
+    for attack, own in rows.groupby("attack", sort=False):
+        acc, asr = (own.pivot_table(figure, "seed", "defense") for figure in ("acc", "asr"))
+        means = [f"{acc[name].mean():.1f} / {asr[name].mean():.1f}" for name in names]
+        gaps = ", ".join(f"{gap:z.1f}" for gap in acc.mmdf - acc.guard)
+        body.append([str(attack), *means, f"{asr.guard.max():.1f}", gaps])
+    header = ["Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's worst ASR", "Its ACC below MMDF's"]
+    return Table("", header, body, 1)
+
+
 def headline(kept: list[Kept]) -> Table:
-    """Our two, the paper's two, and the best rival repair and detector, over all the attacks that took."""
+    """Our two, the paper's two, and the best repair and detector of the rivals that met every attack that took."""
     rows = pd.concat(each.rows for each in kept)
     rivals = rows[~rows.defense.isin([*WHOSE, "none"]) & ~rows.attack_failed]
+    rivals = rivals[rivals.groupby("defense").victim.transform("nunique") == rivals.victim.nunique()]
     best = [rivals[rivals.fpr.isna() == kind].groupby("defense").asr.mean().idxmin() for kind in (True, False)]
     whose = {rows[rows.defense == name].title.iloc[0]: by for name, by in WHOSE.items()}
     board = leaderboard(rows[rows.defense.isin([*WHOSE, *best, "none"])], "")
@@ -85,6 +99,7 @@ def asr(kept: list[Kept]) -> Table:
 KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
     "victims": victims,
+    "seeds": seeds,
     "asr": asr,
     "headline": headline,
     "signals": signals,

@@ -10,7 +10,7 @@ from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.guard import tail
 from mmac.guard.earning import earned, earned_filters
-from mmac.guard.fitting import absent, bounds_for, percent, recorded
+from mmac.guard.fitting import absent, bounds_for, percent, range_for, recorded
 from mmac.guard.fusion import Fusion
 from mmac.guard.guard import Guard
 from mmac.guard.inversion import Search, search
@@ -40,13 +40,13 @@ SURE = 0.002  # a label that both networks think less likely than this is suspec
 
 def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None) -> Guard:
     """Screen the images, learn bounds and a student from those that pass, and calibrate on others."""
-    network, total = suspect.network, config.steps + config.steps_of_student
+    network, (fitting, held) = suspect.network, suspect.halves(config.but(threshold="conformal"))
+    steps = config.steps * config.learns_bounds(len(fitting), network.classes)
 
     def report(done: int) -> None:
         if progress:
-            progress(done, total)
+            progress(done, steps + config.steps_of_student)
 
-    fitting, held = suspect.halves(config.but(threshold="conformal"))
     choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
     right, original = suspect.correct(), suspect.clean_logits(network)
     if not right[fitting].any():
@@ -58,16 +58,18 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     learning = suspect.among(trusted)
     # A Gaussian threshold holds no image back, and these are set apart already.
     whole = config.but(threshold="gaussian")
-    chosen = bounds_for(learning, suspect.among(torch.cat([trusted, choosing])), whole, lambda done, _: report(done))
+    if steps:
+        both = suspect.among(torch.cat([trusted, choosing]))
+        chosen = bounds_for(learning, both, whole, lambda done, _: report(done))
+    else:  # a range suits the images that it was read from, so they are no test of it
+        chosen = range_for(learning, suspect.among(choosing if right[choosing].any() else trusted), whole)
     clip, trial, found = Clip(chosen.bounds), earned(learning, config), _triggers(learning, config)
     strengths, targets = trial.strengths, {kind: int(each.classes[each.best]) for kind, each in found.items()}
     shown = suspect.among(fitting[screened.ordinary])
     grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
     viewing = earned_filters(learning, config) | {"noise": grain}
     view = View(viewing)
-    trained = train_student(
-        shown, clip, view, strengths, [*found.values()], config, lambda done: report(config.steps + done)
-    )
+    trained = train_student(shown, clip, view, strengths, [*found.values()], config, lambda done: report(steps + done))
 
     strangers = absent(original.argmax(1)[trusted], network.classes)[suspect.labels[held].cpu()]
     uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)

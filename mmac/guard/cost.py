@@ -32,7 +32,7 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     """That of a repair, if the model gets all the clean images right and the last bounds satisfy π."""
     holding = config.threshold == "conformal" or config.method == "guard"
     fitting = max(round(images * (1 - config.calibration_share)), 1) if holding else images
-    bounds = sum(passes_for_bounds(config, fitting, classes))
+    bounds = sum(passes_for_bounds(config, fitting, classes)) * config.learns_bounds(fitting, classes)
     if config.method == "mmdf":
         return Work(2 * images, fitting, bounds, 0)
     groups, shown = min(building.GROUPS, classes), fitting + student.COLLAGES * config.steps_of_student

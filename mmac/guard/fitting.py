@@ -9,7 +9,7 @@ from mmac.guard.calibration import Calibration, Verdict
 from mmac.guard.detector import Detector
 from mmac.guard.guard import Guard
 from mmac.guard.record import Record, Summary
-from mmac.method.algorithm import Progress, learn_bounds
+from mmac.method.algorithm import CURVES, Progress, learn_bounds
 from mmac.method.bounds import Bounds, Clip, unpack
 from mmac.method.config import RepairConfig
 from mmac.method.statistic import statistic
@@ -34,10 +34,21 @@ class Chosen(NamedTuple):
 
 def bounds_for(learning: Suspect, choosing: Suspect, config: RepairConfig, progress: Progress | None) -> Chosen:
     """Learn bounds on some images, and take the latest that satisfy π on others."""
-    iterates, history = learn_bounds(learning, config, progress)
-    network, correct = choosing.network, choosing.correct()
-    candidates = [(step, 1.0, 0.0) for step in reversed(iterates)] + [(config.steps, factor, 0) for factor in WIDENINGS]
-    candidates += [(config.steps, 2, lift) for lift in LIFTS if config.method == "guard"]
+    return _chosen(*learn_bounds(learning, config, progress), choosing, config)
+
+
+def range_for(learning: Suspect, choosing: Suspect, config: RepairConfig) -> Chosen:
+    """Each channel's range on some images, widened until it satisfies π on others."""
+    start = learning.start(config.but(init="quantile", init_quantile=1))
+    return _chosen({0: start}, {name: [] for name in CURVES}, choosing, config)
+
+
+def _chosen(
+    iterates: dict[int, Tensor], history: dict[str, list[float]], choosing: Suspect, config: RepairConfig
+) -> Chosen:
+    network, correct, last = choosing.network, choosing.correct(), max(iterates)
+    candidates = [(step, 1.0, 0.0) for step in reversed(iterates)] + [(last, factor, 0) for factor in WIDENINGS]
+    candidates += [(last, 2, lift) for lift in LIFTS if config.method == "guard"]
     tried = []
     for step, factor, lift in candidates:
         bounds = unpack(network.sites, iterates[step] * factor)

@@ -88,7 +88,7 @@ class Record(Config):
                 f"{summary.accuracy_kept:.1%} of the correct clean predictions. Lower lambda_init or pi, "
                 "or raise init_quantile."
             )
-        elif summary.step == 0:
+        elif summary.step == 0 and any(self.history.values()):
             found.append(
                 f"No learned bounds satisfied π = {config.pi:g}, so the starting bounds are returned. They are a "
                 "much weaker defense. Lower lambda_init or pi."

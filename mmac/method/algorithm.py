@@ -17,6 +17,7 @@ from mmac.method.suspect import Suspect
 
 Progress = Callable[[int, int], None]
 
+CURVES = ("lambda", "mse", "margin", "accuracy")
 SNAPSHOTS = 10  # iterates kept, to fall back on if the last one misses π
 
 
@@ -90,4 +91,4 @@ def learn_bounds(
 
     if not (curves.isfinite().all() and variable.isfinite().all()):
         raise MMACError("The repair diverged (NaN). Lower lr, lambda_init or alpha.")
-    return iterates, dict(zip(("lambda", "mse", "margin", "accuracy"), curves.T.tolist(), strict=True))
+    return iterates, dict(zip(CURVES, curves.T.tolist(), strict=True))

@@ -84,6 +84,9 @@ class RepairConfig(CalibrationConfig):
     signal_features: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_texture: Annotated[float, Added(1)] = Field(1, ge=0)
     signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0)
+    learn_bounds: Annotated[bool | None, Added(None)] = Field(
+        None, description="by MMAC, or else take the clean images' range. By default, unless the classes are too many"
+    )
     inversion_steps: Annotated[int | None, Added(None)] = Field(
         None, ge=0, description="by default, a fifth of `steps`"
     )
@@ -129,6 +132,12 @@ class RepairConfig(CalibrationConfig):
     def steps_of_inversion(self) -> int:
         """`inversion_steps`, or its default."""
         return self.steps // 5 if self.inversion_steps is None else self.inversion_steps
+
+    def learns_bounds(self, images: int, classes: int) -> bool:
+        """Whether MMAC runs, given so many images to learn from. With most classes unseen, its bounds miss π."""
+        if self.method == "mmdf" or self.learn_bounds is None:
+            return self.method == "mmdf" or classes <= max(images, self.max_classes)
+        return self.learn_bounds
 
     @classmethod
     def mmdf(cls, **changes: object) -> Self:

@@ -54,9 +54,9 @@ def test_each_signal_alone_tells_a_patch_from_clean_images(name, guard, backdoor
     assert backdoored.exam.grade(verdict).auc > 0.9
 
 
-@pytest.mark.parametrize("method", ["mmdf", "guard"])
-def test_the_estimate_counts_the_passes_that_a_repair_makes(method, guard, backdoored):
-    counts, config = {False: 0, True: 0}, SHORT.but(method=method, steps=30, precision="float32")
+@pytest.mark.parametrize("options", [{"method": "mmdf"}, {}, {"learn_bounds": False}])
+def test_the_estimate_counts_the_passes_that_a_repair_makes(options, guard, backdoored):
+    counts, config = {False: 0, True: 0}, SHORT.but(steps=30, precision="float32", **options)
 
     def count(module, inputs):
         counts[torch.is_grad_enabled()] += len(inputs[0]) * isinstance(module, Network | RepairedModel)
@@ -146,8 +146,17 @@ def test_a_sample_of_a_thousand_classes_covers_those_that_it_missed(digits):
     guard = mmac.repair(model.eval(), x[:500], config=SHORT.but(theta=0.05))
     assert len(guard.network.logits(x[:500]).argmax(1).unique()) < 500
     assert guard.summary.uncovered == []
-    assert "only if the clean images are a random sample" in " ".join(guard.record.caveats())
+    assert "only if the clean images are a random sample" in (caveats := " ".join(guard.record.caveats()))
+    assert (guard.summary.step, guard.summary.pi_satisfied, "π" in caveats) == (0, True, False)
+    assert (guard.bounded(x[500:]).argmax(1) == model(x[500:]).argmax(1)).float().mean() > 0.9
     assert 0.01 < guard.predict(x[500:]).flagged.float().mean() < 0.08
+
+
+def test_only_the_guard_goes_without_mmac_and_only_where_classes_outnumber_its_images():
+    default = mmac.RepairConfig()
+    assert [default.learns_bounds(*counts) for counts in ((200, 1000), (2000, 1000), (4, 10))] == [False, True, True]
+    assert default.but(learn_bounds=True).learns_bounds(200, 1000)
+    assert default.mmdf(learn_bounds=False).learns_bounds(200, 1000)
 
 
 @pytest.mark.parametrize(("method", "satisfied"), [("guard", True), ("mmdf", False)])
