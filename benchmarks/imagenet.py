@@ -8,11 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import mmac
-from benchmarks.measure import apart, repeated, seconds
+from benchmarks.measure import apart, repeated, seconds, spread
 from mmac.data.dataset import load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.graph.wrappers import logits_of
 from mmac.guard.cost import pass_seconds, work
+from mmac.guard.record import Summary
 from mmac.method.suspect import Suspect
 from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
@@ -34,22 +35,29 @@ def training_pass(name: str, data: Path | None) -> float:
     return median(repeated(lambda: F.cross_entropy(logits_of(model.train()(x)), y).backward(), 3)) / BATCH
 
 
-def guarding(name: str, data: Path | None) -> tuple[float, float, float]:
-    """Its seconds, the estimate of them, and the share of right answers that its bounds keep."""
+def guarding(name: str, data: Path | None) -> tuple[float, float, Summary]:
+    """Its seconds, the estimate of them, and how it went."""
     (model, images), made = subject(name, data), []
     spent = seconds(lambda: made.append(mmac.repair(model, images, config={"device": "cpu"})))
     guard = made[0]
     fast = Suspect(guard.network, images[:0], images[:0], "").fast()
     expected = work(guard.record.config, IMAGES, CLASSES).seconds(pass_seconds(guard.network), pass_seconds(fast))
-    return spent, expected, guard.summary.accuracy_kept
+    return spent, expected, guard.summary
 
 
 def report(name: str, data: Path | None) -> None:
     """Print one model's figures."""
-    (one, _), ((spent, expected, kept), memory) = apart(training_pass, name, data), apart(guarding, name, data)
+    before, _ = apart(training_pass, name, data)
+    (spent, expected, summary), memory = apart(guarding, name, data)
+    passes = [before, apart(training_pass, name, data)[0]]  # the machine may have drifted meanwhile
     print(
-        f"  {name}: {spent:,.0f} s ({expected:,.0f} estimated), as long as {spent / one:,.0f} training passes; "
-        f"{memory:.2f} GB; the bounds keep {kept:.1%}, where π is {mmac.RepairConfig().pi:.0%}"
+        f"  {name}: a training pass takes {spread(passes, digits=3)}\n"
+        f"  the guard: {spent:,.0f} s ({expected:,.0f} estimated), {memory:.2f} GB, "
+        f"as long as {spread([spent / one for one in passes], ' passes', 0)}\n"
+        f"  its bounds keep {summary.accuracy_kept:.1%}, where π is {mmac.RepairConfig().pi:.0%}, "
+        f"widened {summary.widened:g} times. Of all the model's answers they keep {summary.accuracy_bounded:.1f}%, "
+        f"the guard {summary.accuracy_guarded:.1f}% and the repaired model {summary.accuracy_repaired:.1f}%, "
+        f"with {summary.student_share:.0%} of the student's change"
     )
 
 
