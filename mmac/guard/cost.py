@@ -41,7 +41,7 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     )
     forward = fitting + shown + TRIED * min(earning.SAMPLE, fitting) + 2 * groups * inversion.TRIAL
     return Work(
-        4 * images + 3 * fitting,
+        4 * images + 3 * fitting + 2 * student.BATCH,
         forward,
         bounds + searching,
         round(config.steps_of_student * _batch(shown, student.BATCH)),

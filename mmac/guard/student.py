@@ -23,6 +23,9 @@ from mmac.training.loop import SHAPES
 BATCH = 48
 TEMPERATURE = 3
 STAMPED = 0.2  # of a batch
+# A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network that
+# it moves further would lose most of its answers at the full rate, and learns more slowly, by the square of that ratio.
+NUDGE, STEADY = 0.0003, 0.08
 COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
 
 
@@ -52,6 +55,19 @@ def distorted(x: Tensor, strengths: Mapping[str, float], generator: Generator, f
     return x
 
 
+@torch.no_grad()
+def sensitivity(student: Network, clip: Clip, optimizer: torch.optim.Optimizer, images: Tensor) -> float:
+    """By what share of their size the logits move under a first step of Adam, at the rate NUDGE. It is then undone."""
+    moved = [(w, w.clone(), g["size"]) for g in optimizer.param_groups for w in g["params"] if w.grad is not None]
+    before = student.logits(images, clip)
+    for weight, _, size in moved:
+        weight.sub_(weight.grad.sign(), alpha=NUDGE * size)
+    change = student.logits(images, clip) - before
+    for weight, kept, _ in moved:
+        weight.copy_(kept)
+    return float((change.var(1).sum() / before.var(1).sum().clamp(min=1e-12)).sqrt())
+
+
 @torch.enable_grad()
 def train_student(
     suspect: Suspect,
@@ -69,7 +85,7 @@ def train_student(
     images = torch.cat([as_bytes(as_float(suspect.images)), *made])
     answers = (teacher.logits(images) / TEMPERATURE).softmax(1)
 
-    # Each layer moves in proportion to its own weights, so that one rate suits any architecture.
+    # Each layer moves in proportion to its own weights, so that one rate suits all layers.
     weights = dict(student.graph.named_parameters())
     sizes = {name: float(w.detach().square().mean().sqrt()) for name, w in weights.items() if w.ndim > 1}
     usual = float(torch.tensor([*sizes.values(), 0]).median())
@@ -90,8 +106,10 @@ def train_student(
             loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
             (loss * TEMPERATURE**2).backward()
             total += loss.detach()
+        if step == 0:
+            rate = config.student_lr / max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
         for group in optimizer.param_groups:
-            group["lr"] = config.student_lr * group["size"] * SHAPES["one_cycle"]((step + 0.5) / steps)
+            group["lr"] = rate * group["size"] * SHAPES["one_cycle"]((step + 0.5) / steps)
         optimizer.step()
         optimizer.zero_grad()
         progress(step + 1)
