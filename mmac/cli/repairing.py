@@ -92,4 +92,4 @@ def _summary(record: Record) -> str:
     ]
     if left_out := [name for name, strength in summary.distortions.items() if not strength]:
         lines.append(f"Distortions left out: {', '.join(left_out)}")
-    return "\n".join(lines + [f"Warning: {caveat}" for caveat in record.caveats()])
+    return "\n".join(lines + record.remarks() + [f"Warning: {caveat}" for caveat in record.caveats()])

@@ -117,6 +117,21 @@ class Record(Config):
                 found.append(f"Suspect images: {len(names)} of the clean images {text}. Look at {some(names, 20)}.")
         return found
 
+    def remarks(self) -> list[str]:
+        """What the repair found out about the model."""
+        summary, found = self.summary, []
+        if summary.accused:
+            found.append(
+                f"A trigger was found toward the class {' and '.join(self.named(summary.accused))}, so the model is "
+                "likely backdoored. The guard doubts that answer more than others."
+            )
+        if summary.student_share is not None and summary.student_share < 1:
+            found.append(
+                f"To save its accuracy, the repaired model keeps {summary.student_share:.0%} of what it learned, and "
+                "is weaker for it. A lower student_lr may do better."
+            )
+        return found
+
     def named(self, classes: Sequence[int]) -> list[str]:
         """Classes by their names, where those are known."""
         return [self.class_names[index] if self.class_names else str(index) for index in classes]

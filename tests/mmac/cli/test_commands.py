@@ -18,6 +18,8 @@ def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, t
     output = repair_command("--set", "steps=120", classes=",".join(names))
     assert "The repair will take under a minute" in output
     assert f"Threshold: {guard.summary.threshold:.3f}" in output
+    accusation = f"A trigger was found toward the class {names[backdoored.victim.attack.target]},"
+    assert accusation in output and accusation in (tmp_path / "guard" / "report.html").read_text()
     assert f"{guard.summary.accuracy_before:.1f}% before" in output
     assert f"Expected false-positive rate: {guard.summary.false_positive_rate:.2%}\n" in output
 
