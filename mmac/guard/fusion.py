@@ -20,6 +20,8 @@ from mmac.method.config import RepairConfig
 from mmac.method.maxima import best_other, margin
 
 ELSEWHERE = 1 / 3  # of `doubt_margin`, that the other classes need once one is accused
+# Among more than MANY classes an accused one holds few of the clean inputs, and this share of the scores is doubtful.
+MANY, DOUBT_AMONG_MANY = 50, 0.2
 
 
 class _Calibration(SteadyCalibration):
@@ -68,11 +70,18 @@ class Fusion(nn.Module):
         self.learned |= {"scores": scores, "statistics": statistics}
         self.calibration = _Calibration(scores, statistics, self.config)
         self.register_buffer("gate", scores.cpu().quantile(self.learned["gates"].cpu()).to(scores.device))
-        # With fewer scores, more than that share of clean inputs would be doubtful.
-        resolved = self.config.doubt_margin > 0 and self.config.doubt * len(scores) >= 1
-        self.doubtful = float(scores.cpu().quantile(1 - self.config.doubt)) if resolved else torch.inf
+        doubt = self.config.doubt
+        self.doubtful = self._above(scores, doubt)
+        self.accusing = self._above(
+            scores, max(doubt, DOUBT_AMONG_MANY) if doubt and self.network.classes > MANY else doubt
+        )
         # The threshold may be raised above every clean score, and an attacker who knows it aims for the gap.
-        self.unseen = float(scores.max()) if resolved else torch.inf
+        self.unseen = float(scores.max()) if self.doubtful < torch.inf else torch.inf
+
+    def _above(self, scores: Tensor, share: float) -> float:
+        """What this share of the scores exceed. With too few of them, more of the clean inputs would, so none may."""
+        resolved = self.config.doubt_margin > 0 and share * len(scores) >= 1
+        return float(scores.cpu().quantile(1 - share)) if resolved else torch.inf
 
     def see(self, x: Tensor) -> Seen:
         """Run one batch through the networks."""
@@ -116,10 +125,10 @@ class Fusion(nn.Module):
         chosen, score = original.argmax(1), self.score(original, signals)
         other, confirmed = best_other(repaired, chosen), margin(repaired, chosen)
         watched = (score > self.gate[chosen]) | ~self.covered[chosen]
-        doubtful = score > self.doubtful
+        doubtful, condemned = score > self.doubtful, (score > self.accusing) & self.accused[chosen]
         doubt = torch.where(score > self.unseen, 1.0, self.doubt_margin * doubtful)
         share = torch.maximum(doubt, self.watch[chosen] * watched)
-        overruled = (share > 0) & (confirmed < share * margin(original, chosen)) | doubtful & self.accused[chosen]
+        overruled = (share > 0) & (confirmed < share * margin(original, chosen)) | condemned
         disagreeing = (confirmed < 0) & self.covered[chosen] if self.config.flag_disagreement else None
         return self.calibration.verdict(torch.where(overruled, other, chosen), score, other, disagreeing)
 

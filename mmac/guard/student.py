@@ -23,8 +23,8 @@ from mmac.training.loop import SHAPES
 BATCH = 48
 TEMPERATURE = 3
 STAMPED = 0.2  # of a batch
-# A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network that
-# it moves further would lose most of its answers at the full rate, and learns more slowly, by the square of that ratio.
+# A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
+# that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
 COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
 

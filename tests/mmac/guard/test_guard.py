@@ -17,12 +17,12 @@ import mmac
 from commands import invoke, run
 from mmac.core.hardware import CPU
 from mmac.graph.network import Network
-from mmac.guard import tail
+from mmac.guard import student, tail
 from mmac.guard.building import fit_guard
 from mmac.guard.cost import work
 from mmac.guard.earning import Earned, harm
 from mmac.guard.repair import fit
-from mmac.guard.repaired import RepairedModel
+from mmac.guard.repaired import RepairedModel, View
 from mmac.guard.signals import SIGNALS, gaussian
 from mmac.method.suspect import Suspect
 
@@ -235,6 +235,32 @@ def test_a_doubtful_answer_never_stands_in_the_class_of_a_clearly_found_trigger(
     verdict = fusion.decide(original, confirmed * original, signals)
     assert not verdict.flagged.any()
     assert (verdict.label == answers).tolist() == [True, False, True, True, False]
+
+
+@pytest.mark.parametrize(("classes", "share"), [(50, 0.01), (51, 0.2)])
+def test_an_accused_class_is_doubted_more_among_many(classes, share, guard):
+    fusion, scores = copy.deepcopy(guard).fusion, torch.linspace(0, 1, 201)
+    fusion.network.classes = classes
+    fusion.calibrate(scores, scores)
+    assert (fusion.doubtful, fusion.accusing) == pytest.approx((0.99, 1 - share))
+
+
+@pytest.mark.parametrize("steady", [0.08, 0.001])
+def test_a_student_that_one_step_moves_far_is_slowed_by_the_square(steady, guard, backdoored, monkeypatch):
+    suspect, found = Suspect(guard.network, backdoored.images, backdoored.labels, ""), []
+    measure = student.sensitivity
+
+    def moved():
+        given = suspect, guard.clip, View(), guard.summary.distortions, [], SHORT.but(student_steps=1), lambda _: None
+        return torch.cat([(after - before).flatten() for before, after in student.train_student(*given).values()])
+
+    monkeypatch.setattr(student, "sensitivity", lambda *_: 0)
+    full = moved()
+    monkeypatch.setattr(student, "sensitivity", lambda *given: found.append(measure(*given)) or found[0])
+    monkeypatch.setattr(student, "STEADY", steady)
+    slowed = moved()
+    assert 0.001 < found[0] < 0.08
+    assert slowed.norm() / full.norm() == pytest.approx(min(steady / found[0], 1) ** 2, rel=0.01)
 
 
 @given(seed=st.integers(0, 1000), tainted=st.integers(1, 6), height=st.floats(25, 1e6))
