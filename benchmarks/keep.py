@@ -10,10 +10,12 @@ import typer
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
+from mmac.method.config import RepairConfig
 from mmac_ray.report.findings import Findings
 from mmac_ray.storage.store import check_format
 
 FORMAT = 1
+USUAL = RepairConfig.mmdf()  # a study's `repair`. A file has what differs from it
 RESULTS = Path(__file__).parents[1] / "results"
 WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note", "signals"]
 FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_target", "seconds"]
@@ -36,6 +38,7 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
         "format": FORMAT,
         **outcome["origin"],
         **{key: outcome[key] for key in ("images", "titles")},
+        "repair": {name: value for name, value in study.repair if value != getattr(USUAL, name)},
         "held_out": study.search.held_out,
         "winners": {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches},
         "columns": WORDS + FIGURES,
@@ -54,7 +57,8 @@ def supersede(path: Path) -> None:
         about = json.loads(other.read_bytes())
         rows, victim, defense = about.pop("rows"), *map(about["columns"].index, ("victim", "defense"))
         left = [row for row in rows if (row[victim], row[defense]) not in measured]
-        if len(left) < len(rows) and about["images"] == new.about["images"]:
+        alike = all(about.get(key, {}) == new.about.get(key, {}) for key in ("images", "repair"))
+        if alike and len(left) < len(rows):
             _write(other, about, left)
 
 

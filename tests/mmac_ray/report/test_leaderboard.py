@@ -74,7 +74,9 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
         table = (folder / "tables" / f"{kind}.md").read_text()
         assert page == f"Before\n<!-- table: {kind} gr* -->\n\n{table}\n<!-- end -->\nAfter"
     older = path.rename(tmp_path / "older.json")
+    (other := tmp_path / "lower-pi.json").write_text(older.read_text().replace('"repair": {}', '"repair": {"pi": 0}'))
     keep.keep(folder, tmp_path)
+    assert keep.read(other).rows.defense.equals(keep.read(path).rows.defense)
     assert set(keep.read(older).rows.defense) == {"none"} < set(keep.read(path).rows.defense)
     with pytest.raises(MMACError, match=r"has no other\.json"):
         tables.rebuilt("<!-- table: scans other -->\n<!-- end -->", tmp_path)
