@@ -27,11 +27,11 @@ LONGER: dict[str, dict[str, Any]] = {
 # the guard's number of image passes.
 OURS, BEST_RIVALS = (*METHODS, "guard", "guard_repaired"), ("fine_pruning", "nad", "badexpert", "ted")
 BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14}, "fine_pruning": {"epochs": 28}}
-# The ViT does not survive SGD at a hundredth of the rivals' rates, so they get the optimiser that fine-tuned it.
+# The ViT does not survive SGD at a hundredth of the repairs' rates, so they get the optimiser that fine-tuned it.
 SUITED: dict[str, dict[str, dict[str, Any]]] = {
     "resnet18": {"nad": {"beta": 100}},  # at 1,000 it loses half of the accuracy
     "vit": {name: {"optimizer": "adamw", "lr": 0.0001} for name in BRIEFER}
-    | {"badexpert": {"expert_lr": 0.00002, "auxiliary_optimizer": "adamw", "auxiliary_lr": 0.00003}},
+    | {"badexpert": {"expert_lr": 0.000005, "auxiliary_lr": 0.002}},
 }
 
 ATTACKS: dict[str, list[dict[str, Any]]] = {

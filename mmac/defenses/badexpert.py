@@ -11,7 +11,6 @@ from torch import Tensor
 from mmac.defenses.base import InputDetector, Scores, Space
 from mmac.defenses.case import Case, cross_entropy
 from mmac.graph.network import Network
-from mmac.training.config import Optimizer
 
 ROUNDS = 8  # of the expert's steps, at most; each doubles the rate
 
@@ -29,7 +28,6 @@ class BaDExpert(InputDetector):
     forgotten: float | None = Field(0.2, gt=0, lt=1, description="more steps follow while clean accuracy is above it")
     auxiliary_steps: int = Field(200, ge=1, description="of 64 images")
     auxiliary_lr: float = Field(0.1, gt=0)
-    auxiliary_optimizer: Optimizer = "nesterov"
 
     @classmethod
     def published(cls, **changes: object) -> Self:
@@ -41,7 +39,7 @@ class BaDExpert(InputDetector):
     def scorer(self, case: Case) -> Callable[[Tensor], Scores]:
         expert, auxiliary = self._expert(case), case.network.fork().train()
         options: dict[str, Any] = {
-            "optimizer": self.auxiliary_optimizer,
+            "optimizer": "nesterov",
             "schedule": "tenths",
             "weight_decay": 1e-4,
             "batch_size": 64,
