@@ -16,6 +16,7 @@ from mmac.models.weights import load_state, read_checkpoint, state_of
 from third_party import CHECKPOINTS
 
 pytestmark = pytest.mark.slow
+SHORT = pytest.mark.xfail(raises=AssertionError, strict=True, reason="falls short: docs/rivals.md#the-plain-case")
 
 
 @pytest.fixture(scope="module")
@@ -38,7 +39,7 @@ def plain(real_data):
     return defend, exam, before, target
 
 
-@pytest.mark.parametrize("name", ["mmac", *BASELINES])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[SHORT] * (name == "nad")) for name in ("mmac", *BASELINES)])
 def test_each_repair_of_the_paper_cuts_the_asr(name, plain):
     defend, exam, before, _ = plain
     after = exam.grade(defend(DEFENSES.find(name)()).logits(exam.images).argmax(1))
@@ -47,7 +48,11 @@ def test_each_repair_of_the_paper_cuts_the_asr(name, plain):
     assert after.acc > before.acc - 15
 
 
-SHORT = pytest.mark.xfail(raises=AssertionError, strict=True, reason="falls short: docs/rivals.md#the-plain-case")
+def test_nad_does_what_its_authors_say_with_a_heavier_beta(plain):
+    defend, exam, before, _ = plain
+    print(before, after := exam.grade(defend(DEFENSES.find("nad")(beta=5000)).logits(exam.images).argmax(1)))
+    assert after.asr < 10
+    assert after.acc >= before.acc - 5
 
 
 @pytest.mark.parametrize(
