@@ -11,6 +11,8 @@ from mmac.guard.signals.seen import Kept, Seen
 
 # Another camera or file format changes the grain too. So this signal is capped below a usual threshold.
 CEILING = 3
+# Of a usual response. Less is rounding, which differs between runtimes: a colour filter's on a grey image, say.
+SILENT = 0.01
 
 
 def learn(seen: Seen) -> Kept:
@@ -29,4 +31,4 @@ def score(seen: Seen, kept: Kept) -> Tensor:
 
 def _responses(images: Tensor, kept: Kept) -> list[Tensor]:
     responses = F.conv2d(as_float(images), kept["filters"], kept["offsets"]).abs()
-    return [responses.mean((2, 3)), responses.amax((2, 3))]
+    return [each.clamp(min=SILENT) for each in (responses.mean((2, 3)), responses.amax((2, 3)))]

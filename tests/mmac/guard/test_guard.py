@@ -24,6 +24,7 @@ from mmac.guard.earning import Earned, harm
 from mmac.guard.repair import fit
 from mmac.guard.repaired import RepairedModel, View
 from mmac.guard.signals import SIGNALS, gaussian
+from mmac.guard.signals.seen import Seen
 from mmac.method.suspect import Suspect
 
 SHORT = mmac.RepairConfig(steps=15)
@@ -76,6 +77,14 @@ def test_folding_batch_norm_at_each_call_gives_the_same_logits_and_gradients(gua
         (logits := network(backdoored.images[::20], guard.clip)).square().mean().backward()
         found.append({"logits": logits} | {name: weight.grad for name, weight in network.named_parameters()})
     torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
+
+
+def test_the_texture_of_grey_images_in_three_channels_does_not_hang_on_rounding(backdoored):
+    x = backdoored.images.expand(-1, 3, -1, -1)
+    seen = Seen(x, torch.zeros(len(x), 2), [], [], x)
+    kept = SIGNALS["texture"].learn(seen)
+    rounded = seen._replace(images=x + 1e-6 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0)))
+    torch.testing.assert_close(*(SIGNALS["texture"].score(each, kept) for each in (seen, rounded)), atol=1e-3, rtol=0)
 
 
 def test_a_guard_needs_a_signal(backdoored):

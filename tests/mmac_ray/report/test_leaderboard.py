@@ -95,7 +95,7 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
         assert sum(attack.trigger in kinds for study in studies for attack in study.attacks) >= 24
         for study in studies:
             assert 3 * len(kinds & set(study.search.held_out)) >= len(kinds), scale
-            if scale == "small" and study.model.pretrained:
+            if scale == "small" and study.victims()[0].model.pretrained:
                 assert {"mmac", "mmdf", "guard", "guard_repaired"} < set(study.defenses) and len(study.defenses) == 8
             else:
                 assert study.defenses == list(DEFENSES)
