@@ -15,6 +15,15 @@ from mmac.defenses.channels import MaskPruning, Masks, norms, scaled
 from mmac.graph.network import Network
 
 
+def cooled_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    """The cross-entropy at the temperature from 1 to 16 that suits these logits best.
+
+    An overconfident model lowers the plain one most easily by masking its last layer, whatever the backdoor.
+    """
+    cooled = logits[..., None] * torch.logspace(-4, 0, 17, base=2, device=logits.device)
+    return F.cross_entropy(cooled, labels[:, None].expand(-1, cooled.shape[2]), reduction="none").mean(0).min()
+
+
 class ANP(MaskPruning):
     """Masks the channels through which a small change of γ and β raises the loss most."""
 
@@ -27,21 +36,25 @@ class ANP(MaskPruning):
     steps: int = Field(150, ge=1)
     batch_size: int = Field(64, ge=2)
     lr: float = Field(0.2, gt=0)
-    epsilon: float = Field(0.1, gt=0, description="at the authors' 0.4, half of a narrow network's masks fall")
+    epsilon: float = Field(0.2, gt=0, description="the authors' 0.4 costs a narrow network more accuracy")
     clean_weight: float = Field(0.2, ge=0, le=1)
+    cooled: bool = Field(True, description="take each loss at its best temperature")
+    tolerance: float = Field(2.5, ge=0, description="points of clean accuracy that pruning may cost")
+    tried: int = Field(0, ge=0, description="with the loss cooled, no channel needs sparing")
 
     @classmethod
     def published(cls, **changes: object) -> Self:
         """The authors' recipe."""
-        return cls(clean_per_class=50, steps=2000, batch_size=128, epsilon=0.4, tried=0).but(**changes)
+        return cls(clean_per_class=50, steps=2000, batch_size=128, epsilon=0.4, cooled=False).but(**changes)
 
     def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
         scales, shifts = map(list, zip(*norms(fork), strict=True))
+        criterion = cooled_entropy if self.cooled else F.cross_entropy
 
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             def entropy(noise: Tensor) -> Tensor:
                 changed = scaled(fork, scales, factors + noise[0]) | scaled(fork, shifts, 1 + noise[1])
-                return F.cross_entropy(functional_call(fork, changed, x), y)
+                return criterion(functional_call(fork, changed, x), y)
 
             factors = masks.clamped()
             noise = upload(self.epsilon * (2 * torch.rand(2, len(factors), generator=generator) - 1), x.device)

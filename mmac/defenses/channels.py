@@ -69,7 +69,7 @@ class MaskPruning(Repair):
 
     The authors of both such defenses name no threshold, and show the results of many. Here the clean set chooses.
     In a narrow network the lowest masks also take in channels that the clean task needs. Half of the clean images
-    find those, and the other half choose how many of the rest go.
+    find those, and the other half choose how many of the rest go. If none is `tried`, all the images choose.
     """
 
     threshold: float | None = Field(None, ge=0, le=1, description="by default, the highest that `tolerance` allows")
@@ -100,7 +100,7 @@ class MaskPruning(Repair):
 
     def _affordable(self, case: Case, order: Tensor, without: Callable[[Tensor], Network]) -> Tensor:
         trying, counting = torch.randperm(len(case.labels), generator=stream("pruning", case.seed)).tensor_split(2)
-        trial, judge = case.among(trying), case.among(counting)
+        trial, judge = (case.among(trying), case.among(counting)) if self.tried else (case, case)
 
         def loss(channels: Tensor) -> float:
             return float(F.cross_entropy(without(channels).logits(trial.images), trial.labels))

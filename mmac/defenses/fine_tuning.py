@@ -64,9 +64,14 @@ class FTSAM(FineTuning):
     space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.1]}, "rho": {"log_uniform": [0.5, 8.0]}}
 
     epochs: int = Field(15, ge=1)
-    lr: float = Field(0.01, gt=0)
-    rho: float = Field(2, gt=0)
+    lr: float = Field(0.03, gt=0)
+    rho: float = Field(1, gt=0, description="the authors' 2 costs a narrow network several points of accuracy")
     smoothing: float = Field(0.1, ge=0, lt=1)
+
+    @classmethod
+    def published(cls, **changes: object) -> Self:
+        """BackdoorBench's recipe."""
+        return super().published(rho=2).but(**changes)
 
     def loss(self, network: Network) -> Loss:
         weights = dict(network.named_parameters())

@@ -10,6 +10,7 @@ from mmac.core.pixels import as_float
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.defenses import DEFENSES
+from mmac.defenses.anp import cooled_entropy
 from mmac.defenses.base import Calibrated
 from mmac.defenses.channels import MaskPruning, Masks
 from mmac.defenses.neural_cleanse import NeuralCleanse
@@ -145,6 +146,17 @@ def test_of_the_masks_that_end_at_zero_the_one_that_fell_soonest_is_pruned_first
         masks.values.data = torch.tensor(values)
         masks.clamped()
     assert masks.order().tolist() == [2, 1, 0, 3]
+
+
+def test_anps_cooled_loss_gains_nothing_from_shrinking_overconfident_logits():
+    generator = torch.Generator().manual_seed(0)
+    calibrated = 2 * torch.randn(2000, 10, generator=generator)
+    labels = torch.multinomial(calibrated.softmax(1), 1, generator=generator)[:, 0]
+    plain = torch.nn.functional.cross_entropy
+    assert plain(8 * calibrated, labels) > 3 * plain(calibrated, labels)
+    for factor in (1, 2, 8):
+        assert cooled_entropy(factor * calibrated, labels) == pytest.approx(plain(calibrated, labels), rel=0.01)
+    assert cooled_entropy(calibrated / 4, labels) == pytest.approx(plain(calibrated / 4, labels))
 
 
 def test_pruning_spares_the_channels_that_the_clean_task_needs_and_goes_on_to_the_rest(backdoored):
