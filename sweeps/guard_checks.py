@@ -1,6 +1,6 @@
-"""Our guard away from CIFAR-10, beside MMDF; and our scan on clean models, beside MM-BD.
+"""Our guard away from the proving ground, beside MMDF; and our scan on clean models, beside MM-BD.
 
---data is the folder that holds GTSRB and CIFAR-100, under names that start with gtsrb and cifar100.
+--data is the folder that holds GTSRB, CIFAR-10 and CIFAR-100, under names that start with gtsrb, cifar10 and cifar100.
 """
 
 from typing import Any
@@ -18,6 +18,30 @@ THIN: dict[str, Any] = {
     "splits": {"clean_per_class": 2},
     "defenses": ["guard", "guard_repaired"],
     "search": {"trials": 1, "tune": []},
+}
+# The proving ground's ResNet-20 with another seed, other targets and mostly other attacks. Choose no default on these.
+FRESH: dict[str, Any] = {
+    "model": {
+        "name": "resnet20",
+        "weights": "data/checkpoints/resnet20-clean.th",
+        "mean": [0.485, 0.456, 0.406],
+        "std": [0.229, 0.224, 0.225],
+    },
+    "train": {"epochs": 1, "batch_size": 64, "optimizer": "adamw", "lr": 0.002, "augment": "crop_flip"},
+    "dataset": {"name": "cifar10", "train_images": 20_000},
+    "attacks": [
+        {"trigger": "none"},
+        {"trigger": "badnet", "mapping": "all2all", "poison_rate": 0.3},
+        {"trigger": "chessboard", "target": 0, "poison_rate": 0.1},
+        {"trigger": "input_aware", "target": 2},
+        {"trigger": "blended", "mapping": "one2one", "source": 1, "target": 3, "poison_rate": 0.05},
+        {"trigger": "adaptive_blend", "target": 9, "poison_rate": 0.03, "cover_rate": 0.03},
+        {"trigger": "badnet", "target": 7, "poison_rate": 0.1, "symmetric": True},
+    ],
+    "seeds": [1],
+    "splits": {"search_share": 0.1, "report_per_class": 200},
+    "defenses": ["guard", "guard_repaired", "scan", "mm_bd"],
+    "search": {"trials": 1, "tune": [], "max_twin_gap": 2},
 }
 
 STUDIES = {
@@ -40,6 +64,7 @@ STUDIES = {
             mmac_ray.Study(name=f"thin-{name}", repair={"learn_bounds": learned}, **THIN)
             for name, learned in (("range", None), ("learned", True))
         ),
+        mmac_ray.Study(name="guard-fresh", **FRESH),
         mmac_ray.Study(
             name="scan-clean-digits",
             attacks={"trigger": "none"},
