@@ -1,6 +1,6 @@
 """Adversarial Neuron Pruning (Wu and Wang, 2021)."""
 
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Self
 
 import torch
 import torch.nn.functional as F
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.func import functional_call
 
 from mmac.core.hardware import upload
+from mmac.core.schema import Added
 from mmac.defenses.base import Space
 from mmac.defenses.case import Case
 from mmac.defenses.channels import MaskPruning, Masks, norms, scaled
@@ -38,7 +39,7 @@ class ANP(MaskPruning):
     lr: float = Field(0.2, gt=0)
     epsilon: float = Field(0.2, gt=0, description="the authors' 0.4 costs a narrow network more accuracy")
     clean_weight: float = Field(0.2, ge=0, le=1)
-    cooled: bool = Field(True, description="take each loss at its best temperature")
+    cooled: Annotated[bool, Added(False)] = Field(True, description="take each loss at its best temperature")
     tolerance: float = Field(2.5, ge=0, description="points of clean accuracy that pruning may cost")
     tried: int = Field(0, ge=0, description="with the loss cooled, no channel needs sparing")
 

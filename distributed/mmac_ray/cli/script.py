@@ -1,5 +1,6 @@
 """The command line of a sweep script."""
 
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -60,9 +61,7 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
 
 
 def _within(folder: Path, dataset: str) -> Path:
-    found = sorted(
-        p
-        for p in folder.glob("*")
-        if p.name.lower().replace("-", "").replace("_", "").startswith(dataset.replace("_", ""))
-    )
+    """The first entry whose name starts with the data set's, and does not go on with a digit, as cifar100 does."""
+    start = re.compile("[-_]*".join(dataset.replace("_", "")) + r"(?!\d)", re.IGNORECASE)
+    found = sorted(path for path in folder.glob("*") if start.match(path.name))
     return found[0] if found else folder / dataset

@@ -8,6 +8,7 @@ from commands import BIN, CHECKOUT, invoke, run
 from mmac.core.errors import MMACError
 from mmac.method.config import RepairConfig
 from mmac.training.config import TrainConfig
+from mmac_ray.cli.script import _within
 from mmac_ray.study.files import read_study, resolve
 from mmac_ray.study.materials import gather
 from mmac_ray.study.schema import Study
@@ -145,3 +146,12 @@ def test_every_paper_scale_study_passes_a_dry_run(script, request, tmp_path, mon
     for studies in runpy.run_path(str(path))["STUDIES"].values():
         for study in [studies] if isinstance(studies, Study) else studies:
             assert resolve(study.model_dump(mode="json")) == study
+
+
+def test_a_folder_of_data_sets_tells_cifar10_from_cifar100(tmp_path):
+    for name in ("cifar100", "Tiny-ImageNet-200"):
+        (tmp_path / name).mkdir()
+    assert _within(tmp_path, "cifar10") == tmp_path / "cifar10"
+    (tmp_path / "cifar_10.zip").touch()
+    found = [_within(tmp_path, name).name for name in ("cifar10", "cifar100", "tiny_imagenet")]
+    assert found == ["cifar_10.zip", "cifar100", "Tiny-ImageNet-200"]
