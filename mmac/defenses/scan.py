@@ -20,7 +20,7 @@ from mmac.method.suspect import Suspect
 
 PULL = 0.015  # typical margins, by which the pull of classes differs at the least
 # With the default options, from results/. A test holds them to it.
-MEASURED = {"found": 12, "backdoored": 18, "false_alarms": 0, "clean": 12}
+MEASURED = {"found": 14, "backdoored": 22, "false_alarms": 0, "clean": 13}
 RECORD = (
     "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
     "{clean} clean models. No answer of it means that a model is safe."
