@@ -152,11 +152,18 @@ def test_anps_cooled_loss_gains_nothing_from_shrinking_overconfident_logits():
     generator = torch.Generator().manual_seed(0)
     calibrated = 2 * torch.randn(2000, 10, generator=generator)
     labels = torch.multinomial(calibrated.softmax(1), 1, generator=generator)[:, 0]
-    plain = torch.nn.functional.cross_entropy
-    assert plain(8 * calibrated, labels) > 3 * plain(calibrated, labels)
-    for factor in (1, 2, 8):
-        assert cooled_entropy(factor * calibrated, labels) == pytest.approx(plain(calibrated, labels), rel=0.01)
-    assert cooled_entropy(calibrated / 4, labels) == pytest.approx(plain(calibrated / 4, labels))
+    plain, cooled = (
+        {factor: float(loss(factor * calibrated, labels)) for factor in (0.25, 1, 2, 8)}
+        for loss in (torch.nn.functional.cross_entropy, cooled_entropy)
+    )
+    assert plain[8] > 3 * plain[1]
+    assert [cooled[1], cooled[2], cooled[8]] == pytest.approx([plain[1]] * 3, rel=0.01)
+    assert cooled[0.25] == pytest.approx(plain[0.25]), "underconfident logits are left alone"
+
+
+def test_ft_sam_and_anp_are_published_without_our_allowances():
+    sam, anp = (DEFENSES.find(name).published() for name in ("ft_sam", "anp"))
+    assert (sam.rho, sam.lr, sam.long_filter, anp.epsilon, anp.cooled, anp.tried) == (2, 0.01, None, 0.4, False, 0)
 
 
 def test_pruning_spares_the_channels_that_the_clean_task_needs_and_goes_on_to_the_rest(backdoored):
