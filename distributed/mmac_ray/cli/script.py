@@ -61,7 +61,7 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
 
 
 def _within(folder: Path, dataset: str) -> Path:
-    """The first entry whose name starts with the data set's, and does not go on with a digit, as cifar100 does."""
-    start = re.compile("[-_]*".join(dataset.replace("_", "")) + r"(?!\d)", re.IGNORECASE)
+    """The first entry whose name starts with the data set's. A closing number must be whole: cifar100 is no cifar10."""
+    start = re.compile("[-_]*".join(dataset.replace("_", "")) + r"(?!(?<=\d)\d)", re.IGNORECASE)
     found = sorted(path for path in folder.glob("*") if start.match(path.name))
     return found[0] if found else folder / dataset

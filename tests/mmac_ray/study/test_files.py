@@ -149,9 +149,9 @@ def test_every_paper_scale_study_passes_a_dry_run(script, request, tmp_path, mon
 
 
 def test_a_folder_of_data_sets_tells_cifar10_from_cifar100(tmp_path):
-    for name in ("cifar100", "Tiny-ImageNet-200"):
+    for name in ("cifar100", "Tiny-ImageNet200"):
         (tmp_path / name).mkdir()
     assert _within(tmp_path, "cifar10") == tmp_path / "cifar10"
     (tmp_path / "cifar_10.zip").touch()
     found = [_within(tmp_path, name).name for name in ("cifar10", "cifar100", "tiny_imagenet")]
-    assert found == ["cifar_10.zip", "cifar100", "Tiny-ImageNet-200"]
+    assert found == ["cifar_10.zip", "cifar100", "Tiny-ImageNet200"]
