@@ -78,7 +78,7 @@ def _run(examiner: Examiner, job: Job, saved: Entry | None) -> Entry:
 
 
 def _defend(examiner: Examiner, job: Defend, saved: Guard | None = None) -> Entry:
-    graded = examiner.grade({name: DEFENSES.find(name)(**job.options) for name in job.names}, job.split, saved)
+    graded = examiner.grade({name: DEFENSES.find(name).stored(job.options) for name in job.names}, job.split, saved)
     entry = Entry({"metrics": graded.metrics, "note": graded.note, "signals": graded.signals})
     if graded.guard and not saved and (job.keeps_student or graded.guard.fusion is None):
         entry.blobs |= {RECORD: graded.guard.record.model_dump_json().encode(), BOUNDS: graded.guard.bounds_file()}

@@ -8,7 +8,7 @@ from pydantic import ValidationError
 from mmac.core.errors import MMACError
 from mmac.core.schema import explain
 from mmac.defenses import DEFENSES, GUARDS, METHODS
-from mmac.defenses.base import Space
+from mmac.defenses.base import Defense, Space
 from mmac_ray.study.schema import Study
 from mmac_ray.study.space import checked
 
@@ -18,7 +18,7 @@ class Contender:
     """One defense with its options and its search, and any others that are graded on the same fit."""
 
     name: str  # whose figures rank the trials
-    options: dict[str, Any]
+    options: dict[str, Any]  # their `identity`, which only `stored` reads back
     graded: tuple[str, ...]  # by each of its jobs
     shown: tuple[str, ...]  # those of them that get rows
     trials: int = 0  # with none, it runs once, on the report split
@@ -30,9 +30,13 @@ class Contender:
         """Whether the study's `repair` configures it."""
         return self.name in METHODS
 
+    def defense(self, params: dict[str, Any]) -> Defense:
+        """The defense itself, with a trial's values."""
+        return DEFENSES.find(self.name).stored(self.options | params)
+
     def configured(self, params: dict[str, Any]) -> dict[str, Any]:
         """All its options in a trial."""
-        return DEFENSES.find(self.name)(**self.options | params).identity()
+        return self.defense(params).identity()
 
 
 def contenders(study: Study) -> list[Contender]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from mmac.attacks.spec import AttackSpec
-from mmac.defenses import DEFENSES
 from mmac.experiments.spec import VictimSpec
 from mmac_ray.execution.dispatcher import Dispatcher, VictimRef
 from mmac_ray.execution.jobs import Result
@@ -66,7 +65,7 @@ class Rounds:
     async def defend(self, tuning: Tuning, specs: Sequence[VictimSpec], round_: int, numbers: range) -> list[Trial]:
         """Search on these victims. The default goes first, then the previous round's winner."""
         search, contender, carried = self.study.search, tuning.contender, tuning.winner
-        defaults = DEFENSES.find(contender.name)(**contender.options).model_dump(mode="json")
+        defaults = contender.defense({}).model_dump(mode="json")
         given = [{name: defaults[name] for name in contender.space}]
         given += [carried.params] if carried and carried.params != given[0] else []
         half, values = max(-(-len(specs) // 2), 1), dict[int, float | None]()

@@ -59,3 +59,10 @@ def test_the_guard_takes_the_repairs_options_under_its_own_and_mmdf_stays_mmdf()
     mmdf, guard = lineup("defenses=[mmdf, guard]", "repair={steps: 9, pi: 0.9, method: guard}", "options.guard.PI=0.8")
     assert (guard.options["method"], guard.options["steps"], guard.options["pi"]) == ("guard", 9, 0.8)
     assert ("method" in mmdf.options, mmdf.options["pi"]) == (False, 0.9)
+
+
+def test_a_value_that_an_earlier_release_implied_is_not_taken_for_todays_default():
+    mmdf, anp = lineup("defenses=[mmdf, anp]", "repair.recipe=thorough", "options.anp.cooled=false")
+    assert mmdf.defense({}).share_of_offsets == 0
+    assert not anp.defense({}).cooled
+    assert mmdf.configured({}) != mmdf.configured({"offset_share": None})
