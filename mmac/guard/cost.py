@@ -8,8 +8,10 @@ import torch
 
 from mmac.graph.network import Network
 from mmac.guard import building, earning, inversion, student
+from mmac.method import offsets
 from mmac.method.config import RepairConfig
 from mmac.method.maxima import timetable
+from mmac.method.suspect import FLOOR_SAMPLE
 
 BACKWARD, TRAINING = 2.4, 4.0  # forward passes that each takes as long as
 TRIED = 8  # distortions and filters, on the sample that earns them
@@ -34,14 +36,14 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     fitting = max(round(images * (1 - config.calibration_share)), 1) if holding else images
     bounds = sum(passes_for_bounds(config, fitting, classes)) * config.learns_bounds(fitting, classes)
     if config.method == "mmdf":
-        return Work(2 * images, fitting, bounds, 0)
+        return Work(2 * images, fitting + min(FLOOR_SAMPLE, fitting) * bool(config.kept_at_start), bounds, 0)
     groups, shown = min(building.GROUPS, classes), fitting + student.COLLAGES * config.steps_of_student
     searching = (
         groups * inversion.BATCH * (config.steps_of_inversion + inversion.patch_steps(config.steps_of_inversion))
     )
     forward = fitting + shown + TRIED * min(earning.SAMPLE, fitting) + 2 * groups * inversion.TRIAL
     return Work(
-        4 * images + 3 * fitting + 2 * student.BATCH,
+        4 * images + 2 * fitting + 2 * student.BATCH,
         forward,
         bounds + searching,
         round(config.steps_of_student * _batch(shown, student.BATCH)),
@@ -50,10 +52,11 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
 
 def passes_for_bounds(config: RepairConfig, fitting: int, classes: int) -> tuple[int, int]:
     """Image passes in the ascents to the maxima, and in the steps on the bounds."""
-    turns, every, per_class = timetable(config, classes)
-    maxima = per_class * math.ceil(classes / turns)
-    step = _batch(fitting, config.batch_size) + _batch(maxima, config.maxima_batch)
-    return math.ceil(config.steps / every) * config.maxima_steps * maxima, round(config.steps * step)
+    table = timetable(config, classes)
+    maxima = table.per_class * math.ceil(classes / table.turns)
+    ascending = maxima + offsets.IMAGES * classes * bool(table.carriers)
+    step = _batch(fitting, config.batch_size) + (maxima and _batch(maxima, table.batch)) + table.carriers
+    return table.rounds * config.maxima_steps * ascending, round(config.steps * step)
 
 
 def _batch(count: int, most: int) -> float:

@@ -12,6 +12,7 @@ from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.guard.distortions import resampled
+from mmac.method.offsets import climb_within
 from mmac.method.suspect import Suspect
 
 BATCH, TRIAL = 4, 24  # images for each trigger: in a step, and to measure it on
@@ -110,13 +111,12 @@ class _Seeker:
                 (-(SHARPNESS * self.margins(triggers(), groups, BATCH)).logsumexp(1).sum()).backward()
 
     def bounded(self, start: Tensor, size: float, triggers: Callable[[Tensor], Triggers], steps: int) -> Triggers:
-        """Climb by steps of a falling length, and keep each group's root mean square within `size`."""
+        """Climb, and keep each group's root mean square within `size`."""
         variable = start.requires_grad_()
         for step in range(steps):
             self.climb(lambda: triggers(variable))
             assert variable.grad is not None
-            moved = variable.detach().sub_(size / 2 * (1 - 0.8 * step / steps) * variable.grad / _size(variable.grad))
-            moved.mul_((size / _size(moved)).clamp(max=1))
+            climb_within(variable.detach(), -variable.grad, size, step / steps)
             variable.grad = None
         return triggers(variable.detach())
 
@@ -159,7 +159,3 @@ class _Seeker:
         ]
         margins, classes = torch.stack(rounds).mean(0).max(1)
         return Search(triggers, classes, margins, int(margins.argmax()), p_value(margins, LEAD * self.typical))
-
-
-def _size(pictures: Tensor) -> Tensor:
-    return pictures.square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-12

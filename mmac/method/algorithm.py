@@ -1,6 +1,7 @@
 """MMAC: the paper's objective (Eq. 3) and its Algorithm 1."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -22,11 +23,40 @@ SNAPSHOTS = 10  # iterates kept, to fall back on if the last one misses π
 
 
 def objective(
-    bounded: Tensor, original: Tensor, at_maxima: Tensor, classes: Tensor, floor: float | None = None
+    bounded: Tensor,
+    original: Tensor,
+    at_maxima: Tensor,
+    classes: Tensor,
+    floor: float | None = None,
+    weights: Tensor | float = 1,
 ) -> tuple[Tensor, Tensor]:
     """The two terms of Eq. 3, from logits: the mean squared error on clean images, and the mean margin."""
     margins = margin(at_maxima, classes)
-    return (bounded - original).square().mean(), (margins if floor is None else margins.clamp(min=floor)).mean()
+    margins = margins if floor is None else margins.clamp(min=floor)
+    return (bounded - original).square().mean(), (weights * margins).mean()
+
+
+def _maxima_batches(
+    suspect: Suspect, config: RepairConfig, generator: torch.Generator, bounds: Callable[[], Tensor]
+) -> Iterator[tuple[Tensor, ...]]:
+    """Each step's maxima, with their classes and weights. `bounds` gives the bounds as they are at that step."""
+    network = suspect.fast(config.precision)
+    rounds = Rounds(network, config)
+    table = rounds.table
+
+    def ascended() -> Iterator[tuple[Tensor, Tensor]]:
+        for number in range(table.rounds):
+            maxima, classes = suspect.maxima(rounds, number, Clip(unpack(network.sites, bounds().detach())))
+            for chosen in islice(batches(len(maxima), table.batch, generator), table.every):
+                index = upload(chosen, network.device)
+                yield maxima[index], classes[index]
+
+    sources = [(ascended(), 1.0)] if table.batch else []
+    sources += [(suspect.carriers(config, table.carriers), config.offset_weight)] if table.carriers else []
+    while True:
+        drawn = [(*next(source), weight) for source, weight in sources]
+        weighed = [(x, classes, x.new_full(classes.shape, weight)) for x, classes, weight in drawn]
+        yield tuple(torch.cat(parts) for parts in zip(*weighed, strict=True))
 
 
 def learn_bounds(
@@ -42,7 +72,6 @@ def learn_bounds(
     original = suspect.clean_logits(network)[fitting]
     generator = stream("repair", config.seed)
     clean_batches = batches(len(images), config.batch_size, generator)
-    rounds = Rounds(network, config)
 
     start = suspect.start(config)
     variable = (start.log() if config.log_bounds else start.clone()).requires_grad_()
@@ -54,21 +83,19 @@ def learn_bounds(
     def bounds() -> Tensor:
         return variable.exp() if config.log_bounds else variable.clone()
 
+    maxima_batches = _maxima_batches(suspect, config, generator, bounds)
     for step in range(config.steps):
-        if step % rounds.every == 0:
-            clip = Clip(unpack(network.sites, bounds().detach()))
-            maxima, classes = suspect.maxima(rounds, step // rounds.every, clip)
-            maxima_batches = batches(len(maxima), config.maxima_batch, generator)
-        clean, chosen = upload(next(clean_batches), device), upload(next(maxima_batches), device)
+        clean, chosen = upload(next(clean_batches), device), next(maxima_batches)
+        count = len(chosen[0])
 
         # Both terms are means over images, so the gradient adds up over parts that each fit in memory.
-        parts = min(-(-(len(clean) + len(chosen)) // network.chunk), len(clean), len(chosen))
-        for i, j in zip(clean.tensor_split(parts), chosen.tensor_split(parts), strict=True):
+        parts = min(-(-(len(clean) + count) // network.chunk), len(clean), count)
+        for i, maxima, classes, weights in zip(*(each.tensor_split(parts) for each in (clean, *chosen)), strict=True):
             with torch.enable_grad():
-                batch = torch.cat([as_float(images[i]), maxima[j]])
-                logits, at_maxima = network(batch, Clip(unpack(network.sites, bounds()))).split([len(i), len(j)])
-                mse, mean_margin = objective(logits, original[i], at_maxima, classes[j], config.margin_floor)
-                mse, mean_margin = mse * len(i) / len(clean), mean_margin * len(j) / len(chosen)
+                batch = torch.cat([as_float(images[i]), maxima])
+                logits, at_maxima = network(batch, Clip(unpack(network.sites, bounds()))).tensor_split([len(i)])
+                mse, mean_margin = objective(logits, original[i], at_maxima, classes, config.margin_floor, weights)
+                mse, mean_margin = mse * len(i) / len(clean), mean_margin * len(maxima) / count
                 (mse + weight * mean_margin).backward()
             right = (logits.argmax(1) == labels[i]).sum() / len(clean)
             curves[step, 1:] += torch.stack([mse, mean_margin, right]).detach()

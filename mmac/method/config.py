@@ -14,12 +14,15 @@ THOROUGH = {
     "lr": 0.05,
     "batch_size": 40,
     "init_quantile": 0.7,
+    "init_keeps": 0,
     "lambda_init": 0.1,
     "maxima_steps": 8,
     "maxima_lr": 0.1,
     "near_lr": 0.002,
     "maxima_batch": 25,
+    "offset_share": 0,
 }
+INIT_KEEPS, OFFSET_SHARE = 0.85, 0.6  # MMDF's, where the fields are None
 
 
 class CalibrationConfig(Config):
@@ -50,6 +53,9 @@ class RepairConfig(CalibrationConfig):
 
     init: Literal["quantile", "constant"] = "quantile"
     init_quantile: float = Field(0.5, gt=0, le=1, description="of each channel's peak over clean images")
+    init_keeps: Annotated[float | None, Added(0)] = Field(
+        None, ge=0, le=1, description="share of the right answers, below which such a start is raised"
+    )
     init_value: float = Field(1.0, gt=0)
 
     lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
@@ -72,6 +78,11 @@ class RepairConfig(CalibrationConfig):
         0, ge=0, description="the side of a square, to which each ascent is held; 0 for the whole image"
     )
     maxima_batch: int = Field(17, ge=1, description="maxima in a step")
+    offset_share: Annotated[float | None, Added(0)] = Field(
+        None, ge=0, le=1, description="of maxima, which are clean images with one offset for each class"
+    )
+    offset_size: Annotated[float, Added(0.035)] = Field(0.035, gt=0, le=1, description="its root mean square")
+    offset_weight: Annotated[float, Added(2)] = Field(2, ge=0, description="of their margins, against the others'")
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
 
@@ -124,6 +135,17 @@ class RepairConfig(CalibrationConfig):
         return weights if self.method == "guard" else {"eq4": 1}
 
     @property
+    def kept_at_start(self) -> float:
+        """`init_keeps`, or its default."""
+        return INIT_KEEPS * (self.method == "mmdf") if self.init_keeps is None else self.init_keeps
+
+    @property
+    def share_of_offsets(self) -> float:
+        """`offset_share`, or its default: none where other maxima are asked for, or a student unlearns triggers."""
+        usual = self.near_share and not self.maxima_patch and self.maxima_on == "original" and self.method == "mmdf"
+        return OFFSET_SHARE * bool(usual) if self.offset_share is None else self.offset_share
+
+    @property
     def steps_of_student(self) -> int:
         """`student_steps`, or its default."""
         return self.steps if self.student_steps is None else self.student_steps
@@ -161,6 +183,7 @@ class RepairConfig(CalibrationConfig):
             batch_size=200,
             init="constant",
             init_quantile=0.7,
+            init_keeps=0,
             init_value=1,
             lambda_schedule="adaptive",
             lambda_init=0.4,
@@ -177,6 +200,7 @@ class RepairConfig(CalibrationConfig):
             maxima_batch=200,
             near_share=0,
             near_lr=0.002,
+            offset_share=0,
             margin_floor=None,
             threshold="gaussian",
         ).but(**changes)

@@ -13,7 +13,7 @@ from mmac.graph.network import Hook, Network
 from mmac.graph.sites import Site
 from mmac.method.config import RepairConfig
 
-BLOCK = 50  # images that ascend together
+BLOCK = 50  # images that ascend together, where offsets take no share
 
 
 def margin(logits: Tensor, classes: Tensor) -> Tensor:
@@ -51,10 +51,27 @@ def ascend(network: Network, start: Start, config: RepairConfig, hook: Hook = Si
     return torch.cat(found)
 
 
-def timetable(config: RepairConfig, classes: int) -> tuple[int, int, int]:
-    """How many groups of classes take turns, the steps between rounds, and a class's maxima in one."""
+class Timetable(NamedTuple):
+    """How a repair's maxima are spread over its steps."""
+
+    turns: int  # groups of classes
+    every: int  # steps in a round
+    rounds: int
+    per_class: int  # maxima that ascend by themselves, in a round
+    batch: int  # the most of those in a step
+    carriers: int  # clean images in a step that carry an offset
+    block: int  # images that ascend together
+
+
+def timetable(config: RepairConfig, classes: int) -> Timetable:
+    """Offsets take their share of J_c and of each step. Classes that take turns have too few steps for any."""
     turns = -(-classes // config.max_classes)
-    return turns, max(min(config.maxima_every, config.steps // turns), 1), max(config.maxima_per_class // turns, 1)
+    every = max(min(config.maxima_every, config.steps // turns), 1)
+    carriers = round(config.share_of_offsets * config.maxima_batch) if turns == 1 else 0
+    batch = config.maxima_batch - carriers
+    rest = batch / config.maxima_batch
+    per_class = max(round(rest * config.maxima_per_class) // turns, 1) if batch else 0
+    return Timetable(turns, every, -(-config.steps // every), per_class, batch, carriers, round(rest * BLOCK))
 
 
 class Rounds:
@@ -66,7 +83,8 @@ class Rounds:
 
     def __init__(self, network: Network, config: RepairConfig) -> None:
         self.network, self.config = network, config
-        self.turns, self.every, self.per_class = timetable(config, network.classes)
+        self.table = timetable(config, network.classes)
+        self.turns, self.every, self.per_class = self.table.turns, self.table.every, self.table.per_class
 
     def classes(self, number: int) -> Tensor:
         """The classes of the round with this number."""
@@ -94,7 +112,7 @@ class Rounds:
         return start
 
     def _depth(self, number: int) -> int:
-        return 1 if self.turns > 1 else max(BLOCK // len(self.classes(number)), 1)
+        return 1 if self.turns > 1 else max(self.table.block // len(self.classes(number)), 1)
 
 
 @torch.enable_grad()

@@ -1,6 +1,6 @@
 """A model under repair with its clean set, and the work that all its repairs share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -9,11 +9,15 @@ from mmac.core.hardware import use_bfloat16
 from mmac.core.schema import content_id
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
-from mmac.method.bounds import Clip, pack
+from mmac.method.bounds import Clip, pack, unpack
 from mmac.method.config import CalibrationConfig, RepairConfig
 from mmac.method.maxima import Rounds, ascend, margin
+from mmac.method.offsets import Offsets
 
 QUANTILE_SAMPLE = 512  # images that the starting bounds are read from
+# Where activations are sparse, a channel's usual peak is far below the one that matters. Starting bounds that lose too
+# many right answers, of this many, are raised to each of these shares of their channels' ranges in turn.
+FLOOR_SAMPLE, FLOORS = 100, (0, 0.25, 0.5, 0.75, 1)
 
 
 class Suspect:
@@ -28,6 +32,7 @@ class Suspect:
         self.images, self.labels = images.to(network.device), labels.to(network.device)
         self.shared: dict[str, Tensor] = {}
         self._scope: tuple[str, ...] = ()
+        self._whole: tuple[Suspect, Tensor] | None = None  # the set that this is a part of, and which part
         self._reduced: Network | None = None
         self._split: tuple[object, Tensor, Tensor] | None = None
 
@@ -41,7 +46,7 @@ class Suspect:
     def among(self, index: Tensor) -> "Suspect":
         """The same model with only some of the clean images. Its shared work is kept with this one's."""
         fewer = Suspect(self.network, self.images[index], self.labels[index], self.fingerprint)
-        fewer.shared, fewer._reduced = self.shared, self._reduced
+        fewer.shared, fewer._reduced, fewer._whole = self.shared, self._reduced, (self, index)
         fewer._scope = (*self._scope, content_id(index.tolist()))
         return fewer
 
@@ -55,6 +60,9 @@ class Suspect:
 
     def clean_logits(self, network: Network) -> Tensor:
         """f(x) on the clean set."""
+        if self._whole and not network.reduced:  # the whole set's are needed anyway, to know its right answers
+            whole, index = self._whole
+            return whole.clean_logits(network)[index]
         return self.once(("logits", network.reduced), lambda: network.logits(self.images))
 
     def correct(self) -> Tensor:
@@ -92,23 +100,32 @@ class Suspect:
         if config.init == "constant":
             value = torch.full((sum(s.channels for s in network.sites),), config.init_value, device=network.device)
             return pack(network.sites, -value, value)
-        sample = self.split(config)[0][:QUANTILE_SAMPLE]
+        sample, keeps = self.split(config)[0][:QUANTILE_SAMPLE], config.kept_at_start
 
         def quantiles() -> Tensor:
             low, high = network.extremes(self.images[sample])
             rank = max(round(config.init_quantile * len(sample)), 1)
             packed = pack(network.sites, -(-low).kthvalue(rank, 0).values, high.kthvalue(rank, 0).values)
             # A channel that clean images leave silent starts all but shut.
-            return packed.clamp(min=1e-3 * packed.abs().mean())
+            packed = packed.clamp(min=1e-3 * packed.abs().mean())
+            if not keeps:
+                return packed
+            ranges, tried = pack(network.sites, low.amin(0), high.amax(0)), sample[:FLOOR_SAMPLE]
+            for floor in FLOORS:
+                packed = packed.maximum(floor * ranges)
+                answers = network.logits(self.images[tried], Clip(unpack(network.sites, packed))).argmax(1)
+                if (answers == self.labels[tried]).float().mean() >= keeps:
+                    break
+            return packed
 
-        return self.once(("start", network.reduced, config.init_quantile, self._split_key(config)), quantiles)
+        return self.once(("start", network.reduced, config.init_quantile, keeps, self._split_key(config)), quantiles)
 
     def maxima(self, rounds: Rounds, number: int, clip: Clip) -> tuple[Tensor, Tensor]:
         """J_c margin maxima for each class of a round, and their classes."""
         config, network = rounds.config, rounds.network
         on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
         recipe: tuple[object, ...] = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent)
-        recipe += (config.maxima_patch, rounds.turns)
+        recipe += (config.maxima_patch, rounds.turns, rounds.table.block)
         clean = self.images[self.split(config)[0]]
         source = config.near_share and (config.near_share, config.near_lr, self._split_key(config))
 
@@ -120,3 +137,10 @@ class Suspect:
 
         classes = rounds.classes(number).repeat(rounds.per_class)
         return torch.cat([block(index) for index in rounds.blocks(number)])[: len(classes)], classes
+
+    def carriers(self, config: RepairConfig, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Endless batches of the images for the fit, each with some class's offset on it, and those classes."""
+        network, fitting = self.fast(config.precision), self.split(config)[0]
+        offsets = Offsets(network, self.images[fitting], self.labels[fitting], config)
+        recipe = (offsets.rounds, config.maxima_steps, config.offset_size, self._split_key(config))
+        return offsets.batches(self.once(("offsets", network.reduced, recipe), offsets.ascend), size)

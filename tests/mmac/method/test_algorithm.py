@@ -132,6 +132,19 @@ def test_bounds_that_are_all_too_tight_are_widened_until_they_satisfy_pi(suspect
     assert uppers(guard).min() > 0.6
 
 
+def test_a_start_that_would_shut_sparse_channels_is_raised_and_no_other_is(backdoored, suspect):
+    head = torch.nn.Linear(10, 10)
+    head.weight.data, head.bias.data = torch.eye(10), torch.full((10,), -2.0)
+    model = torch.nn.Sequential(backdoored.model, head, torch.nn.ReLU(), copy.deepcopy(head))
+    model[-1].bias.data[0] += 1  # the answer where all channels are shut
+    network = Network.of(model, suspect.network.shape, suspect.network.device)
+    sparse = Suspect(network, suspect.images, suspect.labels, "")
+    raised, plain = mmac.RepairConfig.mmdf(), mmac.RepairConfig.mmdf(init_keeps=0)
+    assert fit(sparse, raised).summary.pi_satisfied
+    assert not fit(sparse, plain).summary.pi_satisfied
+    assert torch.equal(suspect.start(raised), suspect.start(plain))
+
+
 def test_a_repair_that_never_satisfies_pi_says_so(backdoored):
     config = mmac.RepairConfig.mmdf(steps=2, init="constant", init_value=1e-4, pi=1)
     with pytest.warns(mmac.MMACWarning, match="No bounds satisfied π"):
