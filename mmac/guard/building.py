@@ -9,8 +9,9 @@ from mmac.core.errors import MMACError
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.guard import tail
+from mmac.guard.choosing import bounds_for, range_for
 from mmac.guard.earning import earned, earned_filters
-from mmac.guard.fitting import absent, bounds_for, percent, range_for, recorded
+from mmac.guard.fitting import absent, percent, recorded
 from mmac.guard.fusion import Fusion
 from mmac.guard.guard import Guard
 from mmac.guard.inversion import Search, search

@@ -10,7 +10,7 @@ from torch import nn
 from mmac.core.errors import MMACWarning
 from mmac.core.hardware import exact
 from mmac.guard.building import fit_guard
-from mmac.guard.fitting import WIDENINGS as WIDENINGS
+from mmac.guard.choosing import WIDENINGS as WIDENINGS
 from mmac.guard.fitting import fit_mmdf
 from mmac.guard.guard import Guard
 from mmac.guard.intake import Intake, configured, take_in

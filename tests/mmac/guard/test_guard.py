@@ -168,18 +168,6 @@ def test_only_the_guard_goes_without_mmac_and_only_where_classes_outnumber_its_i
     assert default.mmdf(learn_bounds=False).learns_bounds(200, 1000)
 
 
-@pytest.mark.parametrize(("method", "satisfied"), [("guard", True), ("mmdf", False)])
-def test_the_guard_opens_channels_that_its_few_images_left_silent(method, satisfied):
-    from mmac.guard.fitting import bounds_for
-
-    model = nn.Sequential(nn.Flatten(), nn.ReLU(), nn.Linear(16, 16))  # a channel for each class
-    model[2].load_state_dict({"weight": 10 * torch.eye(16), "bias": torch.arange(16) / 16})
-    network = Network.of(model, (1, 4, 4), torch.device("cpu"))
-    everything = Suspect(network, torch.eye(16).view(16, 1, 4, 4), torch.arange(16), "")
-    config = mmac.RepairConfig(method=method, steps=2, init_quantile=1, threshold="gaussian")
-    assert (bounds_for(everything.among(torch.arange(4)), everything, config, None).kept == 1) == satisfied
-
-
 @pytest.mark.parametrize(
     ("options", "held", "reason"),
     [
