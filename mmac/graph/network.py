@@ -1,6 +1,7 @@
 """The form in which every defense runs a model."""
 
 import copy
+import gc
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -106,6 +107,7 @@ class Network(nn.Module):
         x = torch.rand(5, *shape, generator=stream("trace"))
         expected = checked_logits(wrapped, x[:3])
         network = cls(export(wrapped, x[3:]), device)
+        gc.collect()  # the graphs that led to it hold a copy of the weights, in reference cycles
         if not network.sites:
             raise MMACError(
                 "The model has no activation function to bound. MMAC needs one of the ReLU family "
