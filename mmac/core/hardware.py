@@ -137,6 +137,12 @@ def autocast(device: torch.device, enabled: bool) -> torch.autocast:
     return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
 
 
+def known_zero(x: torch.Tensor) -> bool:
+    """Whether all values are 0, where looking is safe: a GPU would have to be waited for, and a trace would keep it."""
+    eager = not (torch.compiler.is_compiling() or torch.jit.is_tracing())  # type: ignore[attr-defined,no-untyped-call]
+    return eager and x.is_cpu and not x.any()
+
+
 def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     """Copy a small CPU tensor to `device` without waiting for the work queued there."""
     if device.type == "cuda":

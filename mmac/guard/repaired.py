@@ -1,7 +1,7 @@
 """The repair as one plain module: the student's weights, the bounds, and its view of the input."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor, fx, nn
@@ -11,6 +11,12 @@ from mmac.graph.wrappers import widened
 from mmac.guard.filters import FILTERS
 from mmac.guard.kept import Buffers, under
 from mmac.method.bounds import Bounds
+
+# A call through torch.ops parses its arguments more slowly, which shows on a single image.
+DIRECT: dict[object, Callable[..., Tensor]] = {
+    torch.ops.aten.conv2d.default: torch.conv2d,
+    torch.ops.aten.add.Tensor: torch.add,
+}
 
 
 class View(nn.Module):
@@ -53,18 +59,28 @@ class RepairedModel(nn.Module):
         return logits if self.bias is None else logits + self.bias
 
 
+def _rectified(x: Tensor, zero: Tensor, upper: Tensor) -> Tensor:
+    """A bounded ReLU in one step. An export keeps the two apart, since runtimes fuse a ReLU into its convolution."""
+    return torch.minimum(x.relu(), upper) if torch.compiler.is_exporting() else torch.clamp(x, zero, upper)
+
+
 def _with_bounds(network: Network, bounds: Sequence[Bounds]) -> fx.GraphModule:
     """The network's graph with a clamp in place of each hook."""
     module = copy.deepcopy(network.graph)
     graph = module.graph
+    module.register_buffer("zero", torch.zeros((), device=network.device))
+    for node in graph.nodes:
+        node.target = DIRECT.get(node.target, node.target)
     for node, index in visits(graph):
         x = node.args[2]
         with graph.inserting_before(node):
             if index is not None:
                 site, (upper, lower) = network.sites[index], bounds[index]
                 module.register_buffer(f"upper{index}", site.broadcast(upper).clone())
-                x = graph.call_function(torch.relu_, (x,)) if site.owes_relu else x
-                x = graph.call_function(torch.minimum, (x, graph.get_attr(f"upper{index}")))
+                if site.owes_relu:
+                    x = graph.call_function(_rectified, (x, graph.get_attr("zero"), graph.get_attr(f"upper{index}")))
+                else:
+                    x = graph.call_function(torch.minimum, (x, graph.get_attr(f"upper{index}")))
                 if lower is not None:
                     module.register_buffer(f"lower{index}", site.broadcast(lower).clone())
                     x = graph.call_function(torch.maximum, (x, graph.get_attr(f"lower{index}")))

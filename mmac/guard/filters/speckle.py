@@ -4,6 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mmac.core.hardware import known_zero
 from mmac.guard.patches import components, parts
 
 GAIN = 8  # the weakest components show only a part of what is foreign to a patch
@@ -21,6 +22,8 @@ def apply(x: Tensor, kept: dict[str, Tensor]) -> Tensor:
     """Take any grain beyond the limit for noise, and shrink each component by its share of that."""
     responses, (side, stride) = _responses(x, kept), _geometry(kept)
     noise = GAIN * (_grain(responses) - kept["limit"]).clamp(min=0)
+    if known_zero(noise):
+        return x
     foreign = responses * (noise / (noise + kept["variances"][:, None, None]))
     summed = F.conv_transpose2d(foreign, kept["filters"], stride=stride)[:, :, side - stride :, side - stride :]
     return x - summed[:, :, : x.shape[2], : x.shape[3]] * (stride / side) ** 2

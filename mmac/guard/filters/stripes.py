@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from mmac.core.hardware import known_zero
 from mmac.guard.patches import ROUNDING, parts
 
 CONTENT = 0.75  # the strongest frequencies, up to this share of the power, are the picture itself and always pass
@@ -27,6 +28,8 @@ def apply(x: Tensor, kept: dict[str, Tensor]) -> Tensor:
     """A frequency is hardly touched just beyond the limit, halved at one and a half times it, and gone at twice."""
     spectrum = _transform(x, kept)
     excess = (_peaks(spectrum, kept) / kept["limit"] - 1).clamp(min=0)
+    if known_zero(excess):
+        return x
     passed = 1 / (1 + (2 * excess).square().square())
     return x - _transform(spectrum * (1 - passed), kept)
 

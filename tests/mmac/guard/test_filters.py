@@ -10,6 +10,8 @@ from mmac.data.dataset import load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.guard.earning import earned_filters
 from mmac.guard.filters import FILTERS
+from mmac.guard.kept import within
+from mmac.guard.repaired import View
 from mmac.method.suspect import Suspect
 
 
@@ -38,6 +40,19 @@ def test_a_filter_takes_out_what_is_foreign_and_leaves_new_photographs_alone(nam
         return (x - new).diff(dim=3).square().mean()
 
     assert roughness(FILTERS[name].apply(spoil(new), kept)) < 0.25 * roughness(spoil(new))
+
+
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated")
+@pytest.mark.parametrize(("name", "spoil"), [("speckle", speckled), ("stripes", striped)])
+def test_a_filter_that_is_traced_on_images_that_it_passes_by_still_filters_others(name, spoil, photographs):
+    x = photographs[:20]
+    kept = FILTERS[name].learn(x, 0)
+    kept["limit"] *= 1.01
+    assert FILTERS[name].apply(x, kept) is x
+    view = View(within(name, kept))
+    assert (view(spoil(x)) - spoil(x).clamp(0, 1)).abs().max() > 0.05
+    for traced in (torch.export.export(view, (x,)).module(), torch.jit.trace(view, x)):
+        torch.testing.assert_close(traced(spoil(x)), view(spoil(x)))
 
 
 @pytest.mark.parametrize("name", FILTERS)
