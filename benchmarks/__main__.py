@@ -19,6 +19,7 @@ PARTS = {
     "size": "benchmarks.scaling:size",
     "resnet50": "benchmarks.imagenet:resnet50",
     "vit": "benchmarks.imagenet:vit",
+    "vit-brief": "benchmarks.imagenet:vit_brief",
     "trials": "benchmarks.scaling:trials",
     "driver": "benchmarks.driver:run",
     "sweep": "benchmarks.sweep:run",

@@ -19,6 +19,7 @@ from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
 
 IMAGES, BATCH, SIDE, CLASSES = 500, 16, 224, 1000
+VIT, BRIEF = "hf:google/vit-base-patch16-224", 10
 
 
 def subject(name: str, data: Path | None) -> tuple[nn.Module, Tensor]:
@@ -35,24 +36,25 @@ def training_pass(name: str, data: Path | None) -> float:
     return median(repeated(lambda: F.cross_entropy(logits_of(model.train()(x)), y).backward(), 3)) / BATCH
 
 
-def guarding(name: str, data: Path | None) -> tuple[float, float, Summary]:
-    """Its seconds, the estimate of them, and how it went."""
+def guarding(name: str, data: Path | None, config: mmac.RepairConfig) -> tuple[float, list[float], Summary]:
+    """Its seconds, the estimates for it and for the default, and how it went."""
     (model, images), made = subject(name, data), []
-    spent = seconds(lambda: made.append(mmac.repair(model, images, config={"device": "cpu"})))
+    spent = seconds(lambda: made.append(mmac.repair(model, images, config=config.but(device="cpu"))))
     guard = made[0]
     fast = Suspect(guard.network, images[:0], images[:0], "").fast()
-    expected = work(guard.record.config, IMAGES, CLASSES).seconds(pass_seconds(guard.network), pass_seconds(fast))
+    rates = pass_seconds(guard.network), pass_seconds(fast)
+    expected = [work(each, IMAGES, CLASSES).seconds(*rates) for each in (config, mmac.RepairConfig())]
     return spent, expected, guard.summary
 
 
-def report(name: str, data: Path | None) -> None:
+def report(name: str, data: Path | None, **changes: int) -> None:
     """Print one model's figures."""
     before, _ = apart(training_pass, name, data)
-    (spent, expected, summary), memory = apart(guarding, name, data)
+    (spent, (expected, default), summary), memory = apart(guarding, name, data, mmac.RepairConfig().but(**changes))
     passes = [before, apart(training_pass, name, data)[0]]  # the machine may have drifted meanwhile
     print(
         f"  {name}: a training pass takes {spread(passes, digits=3)}\n"
-        f"  the guard: {spent:,.0f} s ({expected:,.0f} estimated), {memory:.2f} GB, "
+        f"  the guard: {spent:,.0f} s ({expected:,.0f} estimated; {default:,.0f} for the default), {memory:.2f} GB, "
         f"as long as {spread([spent / one for one in passes], ' passes', 0)}\n"
         f"  its bounds keep {summary.accuracy_kept:.1%}, where π is {mmac.RepairConfig().pi:.0%}, "
         f"widened {summary.widened:g} times. Of all the model's answers they keep {summary.accuracy_bounded:.1f}%, "
@@ -68,4 +70,9 @@ def resnet50(data: Path | None) -> None:
 
 def vit(data: Path | None) -> None:
     """Google's ViT-B/16."""
-    report("hf:google/vit-base-patch16-224", data)
+    report(VIT, data)
+
+
+def vit_brief(data: Path | None) -> None:
+    """The same with a twelfth of the steps, which changes neither its bounds nor the size of any batch."""
+    report(VIT, data, steps=BRIEF)

@@ -1,8 +1,9 @@
 """A guarded prediction, against one plain eager forward pass; and the same under ONNX Runtime."""
 
 import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,14 @@ ROUNDS = {256: 4, 1: 100}  # by batch size
 
 
 def compare(runners: Mapping[str, Callable[[Tensor], object]], images: Tensor) -> None:
-    """Print each one's time against the first's, from calls that take turns."""
+    """Print each one's time against the first's, from calls that take turns. Each round has other images."""
+
+    def on_next(run: Callable[[Tensor], object], batches: Iterator[Tensor]) -> object:
+        return run(next(batches))
+
     for size, count in ROUNDS.items():
-        works = {f"batch {size}, {name}": partial(run, images[:size]) for name, run in runners.items()}
+        batches = [images.roll(-size * turn, 0)[:size].clone() for turn in range(count)]
+        works = {f"batch {size}, {name}": partial(on_next, run, cycle(batches)) for name, run in runners.items()}
         for warming in works.values():
             warming()
         in_turns(works, count, " ms", 1000)

@@ -17,7 +17,7 @@ from mmac.core.hardware import has_bfloat16
 from mmac.guard.cost import passes_for_bounds, work
 from mmac.method.maxima import margin
 
-REPEATS = 3
+REPEATS, ROUNDS = 3, 2
 
 
 def authors(data: Path | None) -> list[float]:
@@ -80,6 +80,11 @@ def run(data: Path | None) -> None:
 
 
 def guard(data: Path | None) -> None:
-    """The whole default guard against the first release's default repair, once each."""
-    (before, _), (now, peak) = (apart(ours, data, each) for each in (mmac.RepairConfig.thorough(), mmac.RepairConfig()))
-    print(f"  thorough MMDF: {before:.0f} s\n  the guard: {now:.0f} s, {now / before:.2f} times that, {peak:.2f} GB")
+    """The whole default guard against the first release's default repair, in turns."""
+    runs = [apart(ours, data, config) for config in (mmac.RepairConfig.thorough(), mmac.RepairConfig()) * ROUNDS]
+    (before, _), (now, peaks) = (zip(*runs[first::2], strict=True) for first in range(2))
+    ratios = [one / other for one, other in zip(now, before, strict=True)]
+    print(
+        f"  thorough MMDF: {spread(list(before), digits=0)}\n"
+        f"  the guard: {spread(list(now), digits=0)}, {spread(ratios, ' times that')}, {max(peaks):.2f} GB"
+    )
