@@ -14,6 +14,7 @@ from benchmarks.keep import RESULTS, Kept, read
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
 from mmac.core.files import write_atomically
+from mmac.defenses import METHODS
 from mmac_ray.report.leaderboard import leaderboard, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
@@ -39,7 +40,7 @@ def victims(kept: list[Kept]) -> Table:
         first = own.iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
-        family = re.sub(r"^(?:proving-small|guard)-((?:checkpoints-)?\w+).*", r"\1", first.study)
+        family = _family(first.study)
         body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
     return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
 
@@ -55,6 +56,28 @@ def seeds(kept: list[Kept]) -> Table:
         body.append([str(attack), *means, f"{asr.guard.max():.1f}", gaps])
     header = ["Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's worst ASR", "Its ACC below MMDF's"]
     return Table("", header, body, 1)
+
+
+def recipes(kept: list[Kept]) -> Table:
+    """A family in each row: mean ASR / ACC lost under the default recipe and the other, on victims that met both."""
+    rows = pd.concat(each.rows.assign(usual=not each.about.get("repair")) for each in kept)
+    rows = rows.query("~attack_failed").dropna(subset="asr")
+    before = rows[rows.defense == "none"].groupby("victim").acc.first()
+    rows = rows[rows.defense.isin(METHODS)].assign(lost=lambda rows: rows.victim.map(before) - rows.acc)
+    rows = rows[rows.groupby("victim").usual.transform("nunique") == 2]
+    families = rows[rows.usual].groupby("victim", sort=False).study.first().map(_family)
+    groups = [*rows.groupby(rows.victim.map(families).to_numpy(), sort=False), ("all", rows)]
+    columns = [(name, usual) for name in ("mmdf", "mmac") for usual in (True, False)]
+    body = []
+    for family, own in groups:
+        means = own.groupby(["defense", "usual"])[["asr", "lost"]].mean()
+        cells = ["{:.1f} / {:z.1f}".format(*means.loc[column]) for column in columns]
+        body.append([str(family), str(own.victim.nunique()), *cells])
+    return Table("", ["Family", "Victims", "MMDF", "MMDF, thorough", "MMAC", "MMAC, thorough"], body, 1)
+
+
+def _family(study: str) -> str:
+    return re.sub(r"^(?:proving-small|guard)-((?:checkpoints-)?\w+).*", r"\1", study)
 
 
 def headline(kept: list[Kept]) -> Table:
@@ -100,6 +123,7 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
     "victims": victims,
     "seeds": seeds,
+    "recipes": recipes,
     "asr": asr,
     "headline": headline,
     "signals": signals,

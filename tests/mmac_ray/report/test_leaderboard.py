@@ -82,6 +82,27 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
         tables.rebuilt("<!-- table: scans other -->\n<!-- end -->", tmp_path)
 
 
+def test_two_recipes_are_compared_on_the_victims_that_met_both():
+    def kept(study, repair, figures):
+        rows = [
+            {"victim": victim, "defense": defense, "acc": acc, "asr": asr, "study": study, "attack_failed": False}
+            for victim, each in figures.items()
+            for defense, (acc, asr) in zip(("none", "mmdf", "mmac"), each, strict=True)
+        ]
+        return keep.Kept(pd.DataFrame(rows), {"repair": repair})
+
+    first = [(90, 100), (89, 10), (88, 20)]
+    table = tables.recipes(
+        [
+            kept("proving-small-slim-x", {}, {"a": first, "alone": [(80, 99), (1, 1), (1, 1)]}),
+            kept("proving-small-vit", {}, {"b": [(80, 100), (80, 0), (76, 40)]}),
+            kept("thorough", {"steps": 150}, {"a": first, "b": [(80, 100), (77, 50), (70, 60)]}),
+        ]
+    )
+    assert [row[:2] for row in table.rows] == [["slim", "1"], ["vit", "1"], ["all", "2"]]
+    assert table.rows[-1][2:] == ["5.0 / 0.5", "30.0 / 2.0", "30.0 / 3.0", "40.0 / 6.0"]
+
+
 def test_the_docs_tables_are_those_that_the_kept_results_give():
     pages = {page.name: page.read_text() for page in tables.PAGES}
     assert tables.MARKED.search(pages["results.md"])
