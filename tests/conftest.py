@@ -18,6 +18,7 @@ from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.guard.repair import repair
 from mmac.method.config import RepairConfig
+from mmac.method.suspect import Suspect
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
 from sessions import LOOPBACK, running
@@ -140,3 +141,8 @@ def guard(backdoored):
 @pytest.fixture(scope="session")
 def mmdf(backdoored):
     return repair(backdoored.model, backdoored.images, backdoored.labels, RepairConfig.mmdf())
+
+
+@pytest.fixture
+def suspect(mmdf, backdoored):
+    return Suspect(mmdf.network, backdoored.images, backdoored.labels, "")

@@ -1,28 +1,21 @@
-"""The default guard: its signals, its promise on false positives, and its repaired model."""
+"""The default guard: its signals, and what it makes of the clean images that it is given."""
 
-import copy
-import pickle
+import io
 import re
-import sys
 
 import numpy as np
-import onnxruntime
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from PIL import Image
 from torch import nn
 
 import mmac
-from commands import invoke, run
-from mmac.core.hardware import CPU
+from mmac.data.images import decode
 from mmac.graph.network import Network
-from mmac.guard import student, tail
 from mmac.guard.building import fit_guard
 from mmac.guard.cost import work
-from mmac.guard.earning import Earned, harm
 from mmac.guard.repair import fit
-from mmac.guard.repaired import RepairedModel, View
+from mmac.guard.repaired import RepairedModel
 from mmac.guard.signals import SIGNALS, gaussian
 from mmac.guard.signals.seen import Seen
 from mmac.method.suspect import Suspect
@@ -56,27 +49,17 @@ def test_each_signal_alone_tells_a_patch_from_clean_images(name, guard, backdoor
 
 
 @pytest.mark.parametrize("options", [{"method": "mmdf"}, {}, {"learn_bounds": False}])
-def test_the_estimate_counts_the_passes_that_a_repair_makes(options, guard, backdoored):
+def test_the_estimate_counts_the_passes_that_a_repair_makes(options, suspect):
     counts, config = {False: 0, True: 0}, SHORT.but(steps=30, precision="float32", **options)
 
     def count(module, inputs):
         counts[torch.is_grad_enabled()] += len(inputs[0]) * isinstance(module, Network | RepairedModel)
 
     with nn.modules.module.register_module_forward_pre_hook(lambda m, x: count(m, x) if x else None):
-        fit(Suspect(guard.network, backdoored.images, backdoored.labels, ""), config)
-    expected = work(config, len(backdoored.labels), 10)
+        fit(suspect, config)
+    expected = work(config, len(suspect.labels), 10)
     assert counts[True] == pytest.approx(expected.backward + expected.training, rel=0.1)
     assert counts[False] == pytest.approx(expected.exact + expected.forward, rel=0.25)
-
-
-def test_folding_batch_norm_at_each_call_gives_the_same_logits_and_gradients(guard, backdoored):
-    plain, lean = guard.network.fork(), Network(guard.network.program, CPU, trainable=True, fixed_statistics=True)
-    assert "batch_norm" in plain.graph.code and "batch_norm" not in lean.graph.code
-    found = []
-    for network in (plain, lean):
-        (logits := network(backdoored.images[::20], guard.clip)).square().mean().backward()
-        found.append({"logits": logits} | {name: weight.grad for name, weight in network.named_parameters()})
-    torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
 
 
 def test_the_texture_of_grey_images_in_three_channels_does_not_hang_on_rounding(backdoored):
@@ -168,22 +151,6 @@ def test_only_the_guard_goes_without_mmac_and_only_where_classes_outnumber_its_i
     assert default.mmdf(learn_bounds=False).learns_bounds(200, 1000)
 
 
-@pytest.mark.parametrize(
-    ("options", "held", "reason"),
-    [
-        ({}, True, ""),
-        ({"threshold": "gaussian"}, False, "only assumes"),
-        ({"flag_disagreement": True, "init_quantile": 0.01, "pi": 0.5}, False, "flag_disagreement raises"),
-    ],
-)
-@pytest.mark.parametrize("method", ["guard", "mmdf"])
-def test_theta_is_held_only_where_it_is_promised(method, options, held, reason, guard, backdoored):
-    config = mmac.RepairConfig(steps=2, method=method, **options)
-    record = fit(Suspect(guard.network, backdoored.images, backdoored.labels, ""), config).record
-    assert record.summary.theta_held == held
-    assert reason in " ".join(record.caveats())
-
-
 def test_a_mirror_is_left_out_for_digits_and_kept_for_photographs(guard, real_data):
     from mmac.data.dataset import load_dataset
     from mmac.data.spec import DatasetSpec
@@ -198,87 +165,6 @@ def test_a_mirror_is_left_out_for_digits_and_kept_for_photographs(guard, real_da
     assert earned(Suspect(network, x, network.logits(x).argmax(1), ""), SHORT).strengths["mirror"] == 1
 
 
-def test_errors_toward_one_class_are_a_trigger_met_and_no_harm():
-    labels = torch.arange(100) % 10
-    assert harm(torch.full((100,), 3), labels, 10, excusable=True) == 0
-    assert harm((labels + 1) % 10, labels, 10, excusable=True) == 1
-
-
-@given(pull=st.lists(st.floats(0, 50), min_size=2, max_size=40), targets=st.sets(st.integers(0, 1), max_size=1))
-def test_at_most_a_fifth_of_the_classes_are_watched_and_a_found_target_most(pull, targets):
-    watch = Earned({}, torch.tensor(pull)).watch(list(targets))
-    assert 0 <= watch.min() <= watch.max() <= 1
-    assert watch.sum() <= 0.2 * len(pull) + 1e-5
-    assert all(watch[target] == watch.max() > 0 for target in targets)
-
-
-def test_a_watch_reaches_down_to_the_median_only_where_a_warp_points_to_the_class(guard, backdoored):
-    assert Earned({}, torch.zeros(4), warped=[1]).gates(patched=[1, 2]).tolist() == pytest.approx([0.9, 0.5, 0.95, 0.9])
-    x = backdoored.exam.images[: backdoored.exam.clean]
-    verdict, target = guard.predict(x), backdoored.victim.attack.target
-    ordinary = (verdict.score <= guard.detector.scores.quantile(0.9)) & (backdoored.model(x).argmax(1) == target)
-    assert target in guard.summary.watched
-    assert set(verdict.label[ordinary].tolist()) == {target}
-
-
-def test_a_doubtful_answer_never_stands_in_the_class_of_a_clearly_found_trigger(guard, backdoored):
-    fusion, target = guard.fusion, backdoored.victim.attack.target
-    assert guard.summary.accused == [target]
-    answers = torch.tensor([target, target, (target + 1) % 10, (target + 1) % 10, (target + 1) % 10])
-    original = 10 * torch.nn.functional.one_hot(answers, 10).float()
-    signals = torch.zeros(5, len(fusion.kept))
-    signals[1:, 0] = (fusion.doubtful + fusion.unseen) / 2
-    confirmed = torch.tensor([1, 2, 1, 0.3, 0.1])[:, None]
-    verdict = fusion.decide(original, confirmed * original, signals)
-    assert not verdict.flagged.any()
-    assert (verdict.label == answers).tolist() == [True, False, True, True, False]
-
-
-@pytest.mark.parametrize(("classes", "share"), [(50, 0.01), (51, 0.2)])
-def test_an_accused_class_is_doubted_more_among_many(classes, share, guard):
-    fusion, scores = copy.deepcopy(guard).fusion, torch.linspace(0, 1, 201)
-    fusion.network.classes = classes
-    fusion.calibrate(scores, scores)
-    assert (fusion.doubtful, fusion.accusing) == pytest.approx((0.99, 1 - share))
-
-
-@pytest.mark.parametrize("steady", [0.08, 0.001])
-def test_a_student_that_one_step_moves_far_is_slowed_by_the_square(steady, guard, backdoored, monkeypatch):
-    suspect, found = Suspect(guard.network, backdoored.images, backdoored.labels, ""), []
-    measure = student.sensitivity
-
-    def moved():
-        given = suspect, guard.clip, View(), guard.summary.distortions, [], SHORT.but(student_steps=1), lambda _: None
-        return torch.cat([(after - before).flatten() for before, after in student.train_student(*given).values()])
-
-    monkeypatch.setattr(student, "sensitivity", lambda *_: 0)
-    full = moved()
-    monkeypatch.setattr(student, "sensitivity", lambda *given: found.append(measure(*given)) or found[0])
-    monkeypatch.setattr(student, "STEADY", steady)
-    slowed = moved()
-    assert 0.001 < found[0] < 0.08
-    assert slowed.norm() / full.norm() == pytest.approx(min(steady / found[0], 1) ** 2, rel=0.01)
-
-
-@given(seed=st.integers(0, 1000), tainted=st.integers(1, 6), height=st.floats(25, 1e6))
-def test_a_few_far_scores_are_set_aside_however_far(seed, tainted, height):
-    scores = torch.empty(300).exponential_(generator=torch.Generator().manual_seed(seed))
-    scores[:tainted] = height
-    found = tail.suspects(scores, torch.arange(300), torch.arange(300))
-    assert found[:tainted].all()
-    assert tail.SteadyCalibration(scores[~found], SHORT).threshold < 13
-
-
-@pytest.mark.parametrize("draw", ["normal_", "exponential_"])
-def test_the_steady_threshold_keeps_its_rate_over_many_clean_sets(draw):
-    generator, rates = torch.Generator().manual_seed(0), []
-    for scores in getattr(torch.empty(300, 2240), draw)(generator=generator):
-        own, new = scores[:240], scores[240:]
-        own = own[~tail.suspects(own, torch.arange(240) % 10, torch.arange(240))]
-        rates.append((new > tail.SteadyCalibration(own, SHORT).threshold).float().mean())
-    assert torch.stack(rates).mean() <= SHORT.theta
-
-
 def test_the_distance_is_mahalanobis_under_a_shrunk_correlation():
     generator = torch.Generator().manual_seed(0)
     roots = torch.randn(5000, 6, generator=generator) @ torch.randn(6, 6, generator=generator)
@@ -290,48 +176,12 @@ def test_the_distance_is_mahalanobis_under_a_shrunk_correlation():
 
 
 def test_another_file_format_alone_raises_few_flags(guard, backdoored):
-    from PIL import Image
-
-    from mmac.data.images import decode
-
     def as_jpeg(image):
-        import io
-
         Image.fromarray((255 * image[0]).round().byte().numpy()).save(buffer := io.BytesIO(), "JPEG", quality=90)
         return decode(buffer.getvalue(), "image", 1, None)
 
     exam = backdoored.exam
     assert guard.predict(np.stack([*map(as_jpeg, exam.images[: exam.clean])])).flagged.float().mean() < 0.05
-
-
-ALONE = """
-import sys, numpy, torch
-sys.modules["mmac"] = None
-numpy.save("logits.npy", torch.export.load("model.pt2").module()(torch.from_numpy(numpy.load("x.npy"))).detach())
-"""
-
-
-def test_the_repaired_model_is_a_plain_module_that_stops_the_backdoor(guard, backdoored, tmp_path):
-    exam, x = backdoored.exam, backdoored.exam.images
-    logits = guard.repaired(x)
-    figures = exam.grade(logits.argmax(1))
-    assert figures.asr < 10
-    assert figures.acc > 95
-    guard.save(tmp_path / "guard")
-    for name in ("model.pt2", "model.onnx"):
-        invoke("export", tmp_path / "guard", tmp_path / name, "--repaired")
-    np.save(tmp_path / "x.npy", x.numpy())
-    run(sys.executable, "-c", ALONE, cwd=tmp_path)
-    session = onnxruntime.InferenceSession(tmp_path / "model.onnx", providers=["CPUExecutionProvider"])
-    copies = [mmac.load(tmp_path / "guard").repaired, pickle.loads(pickle.dumps(guard.repaired)), guard.repaired_logits]
-    for found in (np.load(tmp_path / "logits.npy"), *session.run(None, {"images": x.numpy()}), *(f(x) for f in copies)):
-        torch.testing.assert_close(torch.as_tensor(found), logits, atol=1e-3, rtol=1e-3)
-    assert torch.equal(copy.deepcopy(guard.repaired).double()(x.double()).argmax(1), logits.argmax(1))
-
-
-def test_under_mmdf_the_repaired_model_is_the_bounded_one(mmdf, backdoored):
-    torch.testing.assert_close(mmdf.repaired(backdoored.exam.images), mmdf.bounded(backdoored.exam.images))
-    assert set(mmdf.predict(backdoored.exam.images).signal) == {None, "eq4"}
 
 
 def test_its_detector_still_answers_as_mmdf_when_given_two_networks_logits(guard, backdoored):

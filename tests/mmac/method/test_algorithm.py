@@ -14,11 +14,6 @@ from mmac.method.schedules import SCHEDULES
 from mmac.method.suspect import Suspect
 
 
-@pytest.fixture
-def suspect(mmdf, backdoored):
-    return Suspect(mmdf.network, backdoored.images, backdoored.labels, "")
-
-
 def uppers(guard):
     return torch.cat([bounds.upper for bounds in guard.bounds.values()])
 

@@ -7,12 +7,6 @@ import mmac
 from mmac.guard.repair import fit
 from mmac.method.maxima import margin, timetable
 from mmac.method.offsets import Offsets
-from mmac.method.suspect import Suspect
-
-
-@pytest.fixture
-def suspect(mmdf, backdoored):
-    return Suspect(mmdf.network, backdoored.images, backdoored.labels, "")
 
 
 @pytest.mark.parametrize("size", [0.02, 0.1])
