@@ -29,7 +29,9 @@ PARTS = {
 
 
 def main(
-    parts: Annotated[list[str] | None, typer.Argument(help=f"Of {', '.join(PARTS)}; all by default.")] = None,
+    parts: Annotated[
+        list[str] | None, typer.Argument(help=f"Of {', '.join(PARTS)}; all but vit-brief by default.")
+    ] = None,
     data: Annotated[Path | None, typer.Option(help="CIFAR-10; downloaded by default.")] = None,
 ) -> None:
     """Run benchmarks. Nothing else should use the machine meanwhile."""
@@ -37,7 +39,7 @@ def main(
         for part in set(parts or ()) - set(PARTS):
             raise MMACError(f"There is no benchmark '{part}'. {suggestion(part, PARTS)}")
         print(machine())
-        for part in parts or PARTS:
+        for part in parts or [name for name in PARTS if name != "vit-brief"]:  # which `vit` outdoes
             print(f"\n{part}", flush=True)
             resolve_name(PARTS[part])(data)
 
