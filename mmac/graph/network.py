@@ -26,6 +26,7 @@ Hook = Callable[[Site, Tensor], Tensor]
 
 # Bytes of activations in one pass. It caps memory whatever the batch; on a CPU it also keeps them in cache.
 PASS_BYTES = {"cpu": 48 << 20, "cuda": 1 << 30}
+HEAVY_BYTES = 16 << 20  # of weights that are worth a garbage collection, which takes longer than a small trace
 
 
 def _visit(hook: Callable[[int | None, Tensor], Tensor], index: int | None, x: Tensor) -> Tensor:
@@ -107,7 +108,8 @@ class Network(nn.Module):
         x = torch.rand(5, *shape, generator=stream("trace"))
         expected = checked_logits(wrapped, x[:3])
         network = cls(export(wrapped, x[3:]), device)
-        gc.collect()  # the graphs that led to it hold a copy of the weights, in reference cycles
+        if sum(weight.nbytes for weight in network.parameters()) > HEAVY_BYTES:
+            gc.collect()  # the graphs that led to it hold a copy of the weights, in reference cycles
         if not network.sites:
             raise MMACError(
                 "The model has no activation function to bound. MMAC needs one of the ReLU family "
