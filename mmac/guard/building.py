@@ -7,7 +7,6 @@ from torch import Tensor
 
 from mmac.core.errors import MMACError
 from mmac.core.seeding import stream
-from mmac.graph.network import Network
 from mmac.guard import tail
 from mmac.guard.choosing import bounds_for, range_for
 from mmac.guard.earning import earned, earned_filters
@@ -22,7 +21,7 @@ from mmac.guard.repaired import View
 from mmac.guard.screening import screen, standard
 from mmac.guard.signals import DISTANCES, SIGNALS
 from mmac.guard.signals.seen import Seen, see_all
-from mmac.guard.student import train_student
+from mmac.guard.student import tempered, train_student
 from mmac.method.algorithm import Progress
 from mmac.method.bounds import Clip
 from mmac.method.config import RepairConfig
@@ -31,7 +30,6 @@ from mmac.method.suspect import Suspect
 
 GROUPS, STANDS_OUT = 10, 0.1  # triggers of each kind that are sought, and the p-value at which the best is unlearned
 CLEAR = 0.005  # the p-value at which its class is accused
-SHARES = (1, 0.7, 0.5, 0.25, 0)  # of the student's change to the weights, tried in turn
 SLACK = 0.1  # by which the student may fall short of π, on the few images that choose
 STRANGERS = 0.1  # share of the held images in classes that the fit never saw, from which all classes are covered
 BIAS = 0.3  # typical margins, times its watch, by which the repaired model lowers a watched class's logit
@@ -79,7 +77,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     judges = suspect.among(choosing if len(choosing) else trusted)
     typical, watch = learning.typical_margin(), config.watch * trial.watch([*targets.values()])
     viewed, bias = torch.cat([*map(view, parts(judges.images))]), -BIAS * typical * watch
-    share, weights, repaired = _tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
+    share, weights, repaired = tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
     bounded = network.logits(judges.images, clip)
     compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
 
@@ -128,19 +126,6 @@ def _triggers(learning: Suspect, config: RepairConfig) -> dict[str, Search]:
     steps = config.steps_of_inversion
     searches = search(learning, GROUPS, steps, config.seed, config.precision) if steps else {}
     return {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT}
-
-
-def _tempered(
-    judges: Suspect, viewed: Tensor, trained: dict[str, tuple[Tensor, Tensor]], clip: Clip, floor: float
-) -> tuple[float, dict[str, Tensor], Tensor]:
-    """The largest share of the student's change that keeps enough right answers, its weights, and its logits."""
-    network, right = judges.network, judges.correct()
-    for share in SHARES:
-        weights = {name: before.lerp(after, share) for name, (before, after) in trained.items()}
-        logits = Network(network.program, network.device, weights=weights).logits(viewed, clip)
-        if int((logits.argmax(1) == judges.labels)[right].sum()) >= floor * int(right.sum()):
-            break
-    return share, weights, logits
 
 
 def _suspicions(outlying: Tensor, original: Tensor, repaired: Tensor, labels: Tensor) -> list[Suspicion]:

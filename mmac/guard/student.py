@@ -27,6 +27,7 @@ STAMPED = 0.2  # of a batch
 # that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
 COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
+SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
 
 
 def collages(images: Tensor, count: int, flip: bool, generator: Generator) -> Tensor:
@@ -116,3 +117,25 @@ def train_student(
     if not total.isfinite():
         raise MMACError("The student's training diverged (NaN). Lower student_lr.")
     return {name: (before[name], w.detach()) for name, w in weights.items()}
+
+
+def tempered(
+    judges: Suspect, viewed: Tensor, trained: dict[str, tuple[Tensor, Tensor]], clip: Clip, floor: float
+) -> tuple[float, dict[str, Tensor], Tensor]:
+    """The largest share of the student's change that keeps enough right answers, its weights, and its logits.
+
+    The view alone can cost more than `floor` allows. If no share is enough, it is the one that keeps most.
+    """
+    network, right = judges.network, judges.correct()
+
+    def weights(share: float) -> dict[str, Tensor]:
+        return {name: before.lerp(after, share) for name, (before, after) in trained.items()}
+
+    tried = []
+    for share in SHARES:
+        logits = Network(network.program, network.device, weights=weights(share)).logits(viewed, clip)
+        tried.append((kept := int((logits.argmax(1) == judges.labels)[right].sum()), share, logits))
+        if kept >= floor * int(right.sum()):
+            break
+    _, share, logits = max(tried, key=lambda each: each[:2])
+    return share, weights(share), logits

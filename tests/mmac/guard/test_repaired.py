@@ -44,6 +44,21 @@ def test_a_student_that_one_step_moves_far_is_slowed_by_the_square(steady, guard
     assert slowed.norm() / full.norm() == pytest.approx(min(steady / found[0], 1) ** 2, rel=0.01)
 
 
+@pytest.mark.parametrize(
+    ("before", "after", "floor", "share"),
+    [(0, 0, 0.9, 1), (0, 1, 0.9, 0), (1, 0, 1.1, 1), (0, 1, 1.1, 0), (0, 0, 1.1, 1)],
+    ids=["harmless", "harmful", "helps, but not enough", "harms, and none is enough", "dropping it gains nothing"],
+)
+def test_the_students_change_is_scaled_back_only_to_gain_accuracy(before, after, floor, share, guard, suspect):
+    name, bias = [*guard.network.fork().graph.named_parameters()][-1]
+    all_to_one_class = 1000.0 * (torch.arange(10) == 3)
+    trained = {name: tuple(bias.detach() + spoiled * all_to_one_class for spoiled in (before, after))}
+    found, weights, logits = student.tempered(suspect, suspect.images, trained, guard.clip, floor)
+    assert found == share
+    torch.testing.assert_close(weights[name], bias.detach())
+    torch.testing.assert_close(logits, guard.bounded(suspect.images))
+
+
 ALONE = """
 import sys, numpy, torch
 sys.modules["mmac"] = None
