@@ -14,6 +14,7 @@ from mlflow import MlflowClient
 from mlflow.entities import DatasetInput, Metric, Param, RunTag
 
 from mmac.core.errors import first_line
+from mmac_ray.tracking.clerk import Clerk
 from mmac_ray.tracking.database import ARTIFACTS, initialise, local_uri
 from mmac_ray.tracking.model import save_model
 from mmac_ray.tracking.provenance import source_tags
@@ -22,6 +23,7 @@ from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, status_of,
 PARENT = "study"
 RETRY_SECONDS = 5.0
 TRIES = 3  # of a record that fails without a reason while the server answers
+BACKLOG = 32  # runs in the queue, from which a clerk is worth its start
 
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)  # its errors reach the user through the tracker
 
@@ -61,6 +63,8 @@ class Tracker:
         self.run_ids: dict[str, str] = {}
         self._revisions: dict[str, str | None] = {}
         self._client: MlflowClient | None = None
+        self._clerk: Clerk | None = None
+        self._may_hire = not self.remote  # a server does its own work
         self._queue: deque[tuple[str, str | None, Callable[[], Run]]] = deque()
         self._rejected: set[str] = set()
         self._refused, self._tries = False, 0
@@ -88,6 +92,7 @@ class Tracker:
         """Finish the run in hand, and stop the thread. What is discarded goes out at the next resume."""
         self._closed.set()
         self._thread.join()
+        self._dismiss()
         if discard:
             self._queue.clear()
 
@@ -111,9 +116,13 @@ class Tracker:
                 return self._tell(refusal or f"MLflow is not taking records ({first_line(error)}).", "outage")
             try:
                 if revision is None or self._revisions.get(key) != revision:
-                    self._write(client, key, revision, build())
+                    self._write(self._hired() or client, key, revision, build())
                 self._rejected.discard(key)
             except Exception as error:
+                if self._clerk:  # the fault may be the clerk's own, and is only told in this process
+                    self._dismiss()
+                    self._client = None
+                    return True
                 # Connecting again shows whether the fault is the record's, and what the server did take of it.
                 self._client, self._tries = None, self._tries + 1
                 if is_passing(error):
@@ -127,6 +136,17 @@ class Tracker:
             if not self._rejected:
                 self.error = None
             return True
+
+    def _hired(self) -> Clerk | None:
+        if self._may_hire and len(self._queue) >= BACKLOG:
+            self._may_hire = False
+            self._clerk = Clerk(self.uri)
+        return self._clerk
+
+    def _dismiss(self) -> None:
+        if self._clerk:
+            self._clerk.close()
+        self._clerk, self._may_hire = None, False
 
     def _reject(self, key: str, error: Exception) -> None:
         if PARENT not in self.run_ids:
@@ -177,7 +197,7 @@ class Tracker:
         self._client = client
         return client
 
-    def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
+    def _write(self, client: MlflowClient | Clerk, key: str, revision: str | None, run: Run) -> None:
         if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
             client.delete_run(self.run_ids[key])
             del self.run_ids[key], self._revisions[key]
