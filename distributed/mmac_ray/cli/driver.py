@@ -1,6 +1,7 @@
 """The driver's life: claim the folder, run the sweep, stop cleanly, and write what was found."""
 
 import asyncio
+import gc
 import shlex
 import shutil
 import signal
@@ -84,6 +85,7 @@ async def _interruptible(sweep: Sweep) -> Outcome:
     assert task is not None
     loop.set_exception_handler(lambda loop, context: None)  # each error also reaches the task that awaits it
     before = {stop: signal.signal(stop, lambda *_: loop.call_soon_threadsafe(task.cancel)) for stop in STOPS}
+    gc.freeze()  # or each full collection would walk through all the imported libraries
     try:
         return await sweep.run()
     except asyncio.CancelledError:
@@ -91,6 +93,7 @@ async def _interruptible(sweep: Sweep) -> Outcome:
     except ExceptionGroup as group:
         raise group.exceptions[0] from None
     finally:
+        gc.unfreeze()
         for stop, handler in before.items():
             signal.signal(stop, handler)
 

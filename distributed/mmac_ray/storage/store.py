@@ -1,6 +1,7 @@
 """Content-addressed victims and results. Only the driver writes here."""
 
 import asyncio
+import io
 import json
 import zipfile
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from mmac.core.errors import MMACError
-from mmac.core.files import replacing
+from mmac.core.files import write_atomically
 
 FORMAT = 1
 HEADER = "entry.json"
@@ -67,10 +68,12 @@ class Store:
     def put(self, kind: str, key: str, entry: Entry) -> None:
         """Write an entry, replacing any before it."""
         header = {"format": FORMAT, "key": key, "meta": entry.meta, "blobs": list(entry.blobs)}
-        with replacing(self.path(kind, key)) as scratch, zipfile.ZipFile(scratch, "w") as archive:
+        # In memory, since on a file each member takes several system calls, and each gives up the interpreter.
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             archive.writestr(HEADER, json.dumps(header))
             for name, content in entry.blobs.items():
                 archive.writestr(name, content)
+        write_atomically(self.path(kind, key), buffer.getvalue())
 
     async def put_aside(self, kind: str, key: str, entry: Entry) -> None:
         """`put`, on another thread, so that the event loop never waits for the disk. A cancelled one still ends."""

@@ -68,7 +68,12 @@ def _search(tuning: Tuning, search: Search) -> dict[str, Any]:
 
 
 def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping[str, str]) -> Iterator[dict[str, Any]]:
-    study = materials.study
+    study, known = materials.study, dict[object, bool]()
+
+    def wants_target(defense: str, contender: Contender, trial: Trial | None) -> bool:
+        if (key := (defense, contender.name, trial and trial.number)) not in known:
+            known[key] = DEFENSES.find(defense)(**contender.configured(trial.params if trial else {})).wants_target
+        return known[key]
 
     def rows(
         victim: VictimRef,
@@ -81,10 +86,9 @@ def _rows(materials: Materials, store: Store, outcome: Outcome, run_ids: Mapping
         before: float = 0,
     ) -> Iterator[dict[str, Any]]:
         spec, meta = victim.spec, result.meta
-        options = contender.configured(trial.params if trial else {}) if contender else {}
         for defense, metrics in meta.get("metrics", {}).items():
             if contender is None or defense in contender.shown:
-                told = contender is not None and DEFENSES.find(defense)(**options).wants_target
+                told = contender is not None and wants_target(defense, contender, trial)
                 yield metrics | {
                     "victim": victim.id,
                     "dataset": study.dataset.name,
