@@ -1,7 +1,5 @@
 """The form in which every defense runs a model."""
 
-import copy
-import gc
 import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -26,7 +24,6 @@ Hook = Callable[[Site, Tensor], Tensor]
 
 # Bytes of activations in one pass. It caps memory whatever the batch; on a CPU it also keeps them in cache.
 PASS_BYTES = {"cpu": 48 << 20, "cuda": 1 << 30}
-HEAVY_BYTES = 16 << 20  # of weights that are worth a garbage collection, which takes longer than a small trace
 
 
 def _visit(hook: Callable[[int | None, Tensor], Tensor], index: int | None, x: Tensor) -> Tensor:
@@ -95,7 +92,7 @@ class Network(nn.Module):
                 head.update_arg(0, graph.call_function(_visit, (hook, None, head.args[0])))
         if bfloat16 and not trainable:
             passes.cast_weights(module, torch.bfloat16)
-        self.graph = copy.deepcopy(passes.compact(module)).requires_grad_(trainable)
+        self.graph = passes.extracted(module).requires_grad_(trainable)
         self.graph.to(device).to(memory_format=torch.channels_last)
         self.eval()
         image_bytes = (2 if bfloat16 else 4) * sum(map(math.prod, [self.shape, *(site.shape for site in self.sites)]))
@@ -108,8 +105,6 @@ class Network(nn.Module):
         x = torch.rand(5, *shape, generator=stream("trace"))
         expected = checked_logits(wrapped, x[:3])
         network = cls(export(wrapped, x[3:]), device)
-        if sum(weight.nbytes for weight in network.parameters()) > HEAVY_BYTES:
-            gc.collect()  # the graphs that led to it hold a copy of the weights, in reference cycles
         if not network.sites:
             raise MMACError(
                 "The model has no activation function to bound. MMAC needs one of the ReLU family "

@@ -1,10 +1,11 @@
 """Rewrites that make a graph faster without changing what it computes."""
 
+import copy
 from operator import attrgetter, getitem
 from typing import Any
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor, fx, nn
 from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from mmac.graph.devices import name_device
@@ -106,6 +107,20 @@ def compact(module: fx.GraphModule) -> fx.GraphModule:
         if not node.users:
             module.graph.erase_node(node)
     return fx.GraphModule(module, module.graph)
+
+
+def extracted(module: fx.GraphModule) -> fx.GraphModule:
+    """A compact copy with tensors of its own. `module` is left with none.
+
+    Graphs lie in reference cycles, so folded and cast weights would otherwise stay until a full garbage collection.
+    """
+    result = copy.deepcopy(lean := compact(module))
+    for graph in (module, lean):
+        for owner in graph.modules():
+            if owner is graph or type(owner) is nn.Module:  # any other is shared with the program
+                for name, _ in [*owner.named_parameters("", False, False), *owner.named_buffers("", False, False)]:
+                    delattr(owner, name)
+    return result
 
 
 def _exact_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:

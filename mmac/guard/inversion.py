@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from scipy.stats import t as student_t
+from scipy.special import stdtr
 from torch import Generator, Tensor
 
 from mmac.core.hardware import upload
@@ -56,7 +56,7 @@ def p_value(values: Tensor, floor: float) -> float:
     if len(rest) < 3:
         return 1
     statistic = (highest - rest.mean()) / ((rest.var() + floor**2 + 1e-12) * (1 + 1 / len(rest))).sqrt()
-    return min(len(values) * float(student_t.sf(float(statistic), len(rest) - 1)), 1)
+    return min(len(values) * float(stdtr(len(rest) - 1, -float(statistic))), 1)
 
 
 def search(
