@@ -58,11 +58,13 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     # A Gaussian threshold holds no image back, and these are set apart already.
     whole = config.but(threshold="gaussian")
     if steps:
-        both = suspect.among(torch.cat([trusted, choosing]))
-        chosen = bounds_for(learning, both, whole, lambda done, _: report(done))
+        tested = torch.cat([trusted, choosing])
+        chosen = bounds_for(learning, suspect.among(tested), whole, lambda done, _: report(done))
     else:  # a range suits the images that it was read from, so they are no test of it
-        chosen = range_for(learning, suspect.among(choosing if right[choosing].any() else trusted), whole)
+        tested = choosing if right[choosing].any() else trusted
+        chosen = range_for(learning, suspect.among(tested), whole)
     clip, trial, found = Clip(chosen.bounds), earned(learning, config), _triggers(learning, config)
+    bounded = _completed(chosen.logits, tested, suspect, clip)
     strengths, targets = trial.strengths, {kind: int(each.classes[each.best]) for kind, each in found.items()}
     shown = suspect.among(fitting[screened.ordinary])
     grain = strengths["noise"] * torch.randn(network.shape, generator=stream("view", config.seed)).to(network.device)
@@ -74,12 +76,11 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     uncovered = absent(suspect.labels, network.classes) & (strangers.float().mean() < STRANGERS)
     # Without images of a class, only a trigger that was found is reason to doubt its answers.
     trial.pull[uncovered.to(network.device)] = 0
-    judges = suspect.among(choosing if len(choosing) else trusted)
+    judges = suspect.among(judging := choosing if len(choosing) else trusted)
     typical, watch = learning.typical_margin(), config.watch * trial.watch([*targets.values()])
     viewed, bias = torch.cat([*map(view, parts(judges.images))]), -BIAS * typical * watch
     share, weights, repaired = tempered(judges, viewed, trained, clip, min(config.pi, chosen.kept) - SLACK)
-    bounded = network.logits(judges.images, clip)
-    compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded, repaired + bias)
+    compared = Seen(viewed, judges.clean_logits(network), [], [], viewed, bounded[judging], repaired + bias)
 
     learned = within("student", weights) | within("view", viewing)
     learned |= {"covered": ~uncovered.to(network.device), "watch": watch, "bias": bias}
@@ -96,7 +97,6 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     scores, answers = fusion.score(original, signals), original.argmax(1)
     outlying = tail.suspects(scores, answers, calibrating, USUAL * math.hypot(*config.signals.values()))
     calibrating = calibrating[~outlying[calibrating]]
-    bounded = network.logits(suspect.images, clip)
     fusion.calibrate(scores[calibrating], statistic(original, bounded)[calibrating])
 
     record = recorded(
@@ -119,6 +119,15 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
         watched=watch.nonzero()[:, 0].tolist(),
     )
     return Guard(network, chosen.bounds, fusion, record)
+
+
+def _completed(known: Tensor, index: Tensor, suspect: Suspect, clip: Clip) -> Tensor:
+    """The bounded logits of all the images, given those of some."""
+    logits = known.new_empty(len(suspect.images), known.shape[1])
+    missing = torch.ones_like(suspect.labels, dtype=torch.bool)
+    logits[index], missing[index] = known, False
+    logits[missing] = suspect.network.logits(suspect.images[missing], clip)
+    return logits
 
 
 def _triggers(learning: Suspect, config: RepairConfig) -> dict[str, Search]:

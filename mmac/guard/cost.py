@@ -43,7 +43,7 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     )
     forward = fitting + shown + TRIED * min(earning.SAMPLE, fitting) + 2 * groups * inversion.TRIAL
     return Work(
-        4 * images + 2 * fitting + 2 * student.BATCH,
+        4 * images + fitting + 2 * student.BATCH,
         forward,
         bounds + searching,
         round(config.steps_of_student * _batch(shown, student.BATCH)),

@@ -101,7 +101,8 @@ def train_student(
         index = upload(next(order), device)
         batch = view.filtered(distorted(as_float(images[index]), strengths, generator, found))
         batch = noise(batch, strengths["noise"], generator) if strengths["noise"] else batch
-        for x, wanted in zip(student.pieces(batch), student.pieces(answers[index]), strict=True):
+        # Its activations are as large as the teacher's, and each piece folds and casts all the weights again.
+        for x, wanted in zip(teacher.pieces(batch), teacher.pieces(answers[index]), strict=True):
             with autocast(device, use_bfloat16(config.precision, device)):
                 logits = student(x, clip)
             loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)

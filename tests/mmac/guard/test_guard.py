@@ -70,6 +70,11 @@ def test_the_texture_of_grey_images_in_three_channels_does_not_hang_on_rounding(
     torch.testing.assert_close(*(SIGNALS["texture"].score(each, kept) for each in (seen, rounded)), atol=1e-3, rtol=0)
 
 
+def test_the_recorded_figures_are_those_of_the_bounds_on_every_image(guard, backdoored):
+    right = guard.bounded(backdoored.images).argmax(1) == backdoored.labels
+    assert guard.summary.accuracy_bounded == pytest.approx(100 * float(right.float().mean()))
+
+
 def test_a_guard_needs_a_signal(backdoored):
     with pytest.raises(mmac.MMACError, match="every signal's weight is 0"):
         mmac.repair(backdoored.model, backdoored.images, config={f"signal_{name}": 0 for name in SIGNALS})
