@@ -1,4 +1,4 @@
-"""The two promises: programs written for the release keep working, and what it stored opens whole."""
+"""The two promises: programs written for each release keep working, and what each stored opens whole."""
 
 import ast
 import importlib
@@ -18,12 +18,14 @@ import torch
 
 import mmac
 import mmac_ray
+from benchmarks import tables
 from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
 from mmac_ray.storage.folder import as_begun
 from mmac_ray.study.presets import built_in, with_mmac_tuned
 
-RELEASE = "f02735f"
+FIRST, SECOND = "f02735f", "4a5b92d"
+MODULES = {FIRST: 100, SECOND: 218}
 STUDY = {
     "name": "then",
     "model": "small_cnn",
@@ -36,7 +38,7 @@ STUDY = {
     "resources": {"max_workers": 1},
 }
 STORE = """
-import sys, mlflow, numpy, pandas, mmac
+import sys, mlflow, numpy, pandas, torch, mmac
 from mmac_ray.cli import app
 from mmac_ray.tracking import local_uri
 from pathlib import Path
@@ -47,17 +49,27 @@ mlflow.set_tracking_uri(local_uri(Path("study")))
 run_id = pandas.read_parquet("study/results.parquet").query("is_winner and split == 'report'").run_id.iloc[0]
 mlflow.pyfunc.load_model(f"runs:/{run_id}/model").predict(numpy.load("x.npy")).to_parquet("verdicts.parquet")
 mmac.load(next(Path("study/artifacts", run_id).rglob("guard/guard.json")).parent).save("guard")
+if hasattr(mmac.RepairConfig, "mmdf"):  # the second release, whose default is our own guard
+    from mmac.models.small_cnn import small_cnn
+    model = small_cnn(1, 10, torch.nn.ReLU)
+    model.load_state_dict(torch.load("weights.pt"))
+    ours = mmac.repair(model, *numpy.load("clean.npz").values(), mmac.RepairConfig(steps=20))
+    ours.save("ours")
+    verdict = ours.predict(numpy.load("x.npy"))
+    pandas.DataFrame({name: field.numpy() for name, field in verdict._asdict().items()}).to_parquet("ours.parquet")
 """
 # The driver's own parts. They stay importable, but were never for programs to call (docs/architecture.md).
 INTERNAL = ("jobs", "pool", "progress", "records", "repairers", "search", "sweep", "trainers", "materials")
+INTERNAL += ("execution.pool",)  # the same, under its name in the second release
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "-C", CHECKOUT, "archive", RELEASE], capture_output=True)
+@pytest.fixture(scope="module", params=[FIRST, SECOND])
+def release(request, tmp_path_factory):
+    folder = tmp_path_factory.mktemp(request.param, numbered=True) / request.param
+    folder.mkdir()
+    archive = subprocess.run(["git", "-C", CHECKOUT, "archive", folder.name], capture_output=True)
     if archive.returncode:
-        pytest.skip(f"needs the commit {RELEASE}, which this copy of the project lacks")
+        pytest.skip(f"needs the commit {folder.name}, which this copy of the project lacks")
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
     return folder
 
@@ -72,8 +84,12 @@ def stored(release, backdoored, tmp_path_factory):
     folder, x = tmp_path_factory.mktemp("stored"), backdoored.exam.images[::5]
     (folder / "then.yaml").write_text(json.dumps(STUDY))
     np.save(folder / "x.npy", x.numpy())
+    np.savez(folder / "clean.npz", *backdoored.clean)
+    torch.save(backdoored.model.state_dict(), folder / "weights.pt")
     run(sys.executable, "-c", STORE, release, cwd=folder, env=as_released(release) | {"MMAC_CACHE": str(folder)})
-    return SimpleNamespace(folder=folder, x=x, verdicts=pd.read_parquet(folder / "verdicts.parquet"))
+    return SimpleNamespace(
+        folder=folder, x=x, verdicts=pd.read_parquet(folder / "verdicts.parquet"), commit=release.name
+    )
 
 
 def definitions(path):
@@ -110,7 +126,7 @@ def test_every_released_module_has_its_names_and_they_take_their_arguments(relea
         for root, name in ((release, "mmac"), (release / "distributed", "mmac_ray"))
         for path in (root / name).rglob("*.py")
     ]
-    assert len(files) == 100
+    assert len(files) == MODULES[release.name]
     for path, root in files:
         name = ".".join(path.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
         if path.stem != "__main__":
@@ -154,7 +170,8 @@ print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweep
     assert then.keys() == now.keys()
     for name, stored in then.items():
         begun = mmac_ray.Study.stored(stored)
-        assert begun.repair == mmac.RepairConfig.stored(stored["repair"]) == mmac.RepairConfig.thorough()
+        assert begun.repair == mmac.RepairConfig.stored(stored["repair"])
+        assert begun.repair == mmac.RepairConfig.thorough() or release.name == SECOND
         assert as_begun(mmac_ray.Study(**now[name]), begun) == begun
 
 
@@ -163,6 +180,7 @@ def test_the_released_built_in_study_goes_on_as_it_began(release):
     begun = mmac_ray.Study.stored(
         json.loads(run(sys.executable, "-c", describe, env=as_released(release), cwd=release))
     )
+    begun = begun if release.name == FIRST else with_mmac_tuned(begun)
     assert as_begun(with_mmac_tuned(built_in()), begun) == begun != built_in()
 
 
@@ -175,10 +193,20 @@ def test_a_released_script_runs_unchanged(script, release, tmp_path):
 
 
 def test_a_released_guard_answers_as_it_did(stored):
-    verdict = mmac.load(stored.folder / "guard").predict(stored.x)
-    assert stored.verdicts.flagged.any()
-    for name, field in verdict._asdict().items():
-        torch.testing.assert_close(field, torch.tensor(stored.verdicts[name].to_numpy()), atol=1e-4, rtol=1e-4)
+    guards = {"guard": stored.verdicts}
+    if stored.commit == SECOND:
+        guards["ours"] = pd.read_parquet(stored.folder / "ours.parquet")
+    for folder, expected in guards.items():
+        assert expected.flagged.any()
+        for name, field in mmac.load(stored.folder / folder).predict(stored.x)._asdict().items():
+            torch.testing.assert_close(field, torch.tensor(expected[name].to_numpy()), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("release", [SECOND], indirect=True)
+def test_the_released_result_files_give_the_released_tables(release):
+    for page in (release / "README.md", *release.glob("docs/*.md")):
+        assert tables.rebuilt(page.read_text(), release / "results") == page.read_text()
+    assert tables.MARKED.search((release / "README.md").read_text())
 
 
 def test_a_released_study_is_reported_loaded_and_resumed(stored, sweep, tmp_path):
@@ -189,7 +217,8 @@ def test_a_released_study_is_reported_loaded_and_resumed(stored, sweep, tmp_path
 
     guard, victim = (before.query(q).run_id.iloc[0] for q in ("is_winner and split == 'report'", "defense == 'none'"))
     models = [client(folder).download_artifacts(run_id, "model") for run_id in (guard, victim)]
-    assert mlflow.models.Model.load(models[0]).flavors["python_function"]["loader_module"] == "mmac_ray.pyfunc"
+    loader = mlflow.models.Model.load(models[0]).flavors["python_function"]["loader_module"]
+    assert loader == {FIRST: "mmac_ray.pyfunc", SECOND: "mmac_logged"}[stored.commit]
     verdicts, logits = (mlflow.pyfunc.load_model(model).predict(stored.x.numpy()) for model in models)
     pd.testing.assert_frame_equal(verdicts, stored.verdicts, atol=1e-4)
     assert (logits.argmax(1) == verdicts.label)[~verdicts.flagged].all()
@@ -225,7 +254,7 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
     (tmp_path / "grid.yaml").write_text(json.dumps(study))
     for name, env in (("then", as_released(release)), ("now", {})):
         command = (sys.executable, "-m", "mmac_ray", "sweep", *["grid.yaml"] * grid, "--out", name)
-        command += ("--set", "repair.recipe=thorough") * (name == "now")
+        command += ("--set", "repair.recipe=thorough") * (name == "now" and release.name == FIRST)
         run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
     then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
     pd.testing.assert_frame_equal(results(tmp_path / "now")[then.columns], then, check_exact=True)
