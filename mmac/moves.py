@@ -19,6 +19,7 @@ MOVES = {
     "mmac.evidence": ["mmac.experiments.evidence"],
     "mmac.files": ["mmac.core.files"],
     "mmac.guard": ["mmac.guard.guard", "mmac.guard.loading", "mmac.guard.exporting"],
+    "mmac.guard.student": ["mmac.guard.student_data"],
     "mmac.hardware": ["mmac.core.hardware"],
     "mmac.inputs": ["mmac.core.inputs"],
     "mmac.maxima": ["mmac.method.maxima"],

@@ -9,6 +9,7 @@ import torch
 from filelock import FileLock
 from hypothesis import settings
 
+import devices  # noqa: F401 (the stand-in GPU must be registered before the first backward pass)
 from mmac.attacks.spec import AttackSpec
 from mmac.core.schema import content_id
 from mmac.data.dataset import Cut, load_dataset
@@ -22,9 +23,6 @@ from mmac.method.suspect import Suspect
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
 from sessions import LOOPBACK, running
-
-if torch.__version__ >= "2.10":  # which first lets Python add a device
-    import stand_in  # noqa: F401 (a device must be registered before the first backward pass)
 
 settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -16,6 +16,8 @@ from mmac.method.suspect import Suspect
 from mmac.training.config import TrainConfig
 from mmac.training.loop import Training
 
+IGNORED = -100  # the label that cross-entropy leaves out
+
 
 def adaptive_loss(
     network: Network, bounds: list[Bounds], x: Tensor, y: Tensor, triggered: Tensor, beta: float
@@ -60,6 +62,10 @@ class Adaptation(Training):
         config = config.but(epochs=spec.adaptive_rounds, lr=spec.adaptive_lr, schedule="one_cycle", batch_size=32)
         super().__init__(self._trained(), self._loss, *train, config, attack.seed, spec.adaptive_steps)
 
+    @property
+    def _capturable(self) -> bool:
+        return type(self.attack).__module__.startswith("mmac.attacks.")
+
     def _trained(self) -> Iterable[nn.Parameter]:
         return self.network.parameters()
 
@@ -70,14 +76,17 @@ class Adaptation(Training):
     def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         sources = self.attack.sources(y)
         with torch.no_grad():
-            batch = torch.cat([x, self.attack.stamp(x)[sources]])
-        labels = torch.cat([y, self.attack.relabel(y[sources])])
-        triggered = torch.arange(len(batch), device=x.device) >= len(x)
+            batch = torch.cat([x, self.attack.stamp(x)])
+        labels = torch.cat([y, self.attack.relabel(y).where(sources, IGNORED)])
+        triggered = torch.cat([torch.zeros_like(sources), sources])
+        if x.is_cpu:  # a GPU would have to be waited for, which costs more than running the ignored images
+            batch, labels, triggered = (each[labels != IGNORED] for each in (batch, labels, triggered))
         return adaptive_loss(self.network, self.bounds, batch, labels, triggered, self.attack.spec.adaptive_beta or 0)
 
     def epoch(self, epoch: int) -> float:
         current = Network.of(self.model, self.attack.shape, self.network.device)
         self._study(Suspect(current, *self.clean, ""))
+        self.recapture(self._capturable)  # the last round's graph holds the last round's bounds
         loss = super().epoch(epoch)
         tuned = {name.removeprefix("model."): t for name, t in self.network.graph.state_dict().items()}
         self.model.load_state_dict({name: tuned.get(name, t) for name, t in self.model.state_dict().items()})

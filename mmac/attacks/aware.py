@@ -14,7 +14,7 @@ from mmac.guard.inversion import Search, search
 from mmac.guard.kept import under
 from mmac.guard.repair import fit
 from mmac.guard.signals.seen import see
-from mmac.guard.student import distorted
+from mmac.guard.student_data import distorted
 from mmac.method.bounds import Clip
 from mmac.method.maxima import margin
 from mmac.method.suspect import Suspect
@@ -31,6 +31,8 @@ class GuardAware(Adaptation):
     model could drift away from the statistics that the signals were learned on. Every class is also made easy to
     reach by the guard's search for a trigger, so that the target does not stand out.
     """
+
+    _capturable = False  # each step draws its distortions on the CPU
 
     def _trained(self) -> Iterable[nn.Parameter]:
         pattern = getattr(self.attack, "pattern", None)
@@ -71,7 +73,7 @@ class GuardAware(Adaptation):
 
         return DECOYS * sum(map(shortfall, self.searches, x.tensor_split(2)))
 
-    def _update(self, rate: float) -> None:
+    def _update(self, rate: Tensor | float) -> None:
         super()._update(rate)
         if isinstance(pattern := getattr(self.attack, "pattern", None), Tensor):
             pattern.detach().clamp_(*self._range)

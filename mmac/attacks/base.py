@@ -8,9 +8,8 @@ from torch import Tensor, nn
 
 from mmac.attacks.spec import AttackSpec
 from mmac.core.errors import MMACError, first_line
-from mmac.core.hardware import upload
 from mmac.core.pixels import as_bytes, as_float
-from mmac.core.seeding import stream
+from mmac.core.seeding import draw, stream
 
 Classifier = Callable[[Tensor], Tensor]
 
@@ -43,6 +42,15 @@ class Attack(nn.Module):
         self.source = free.pop(0) if spec.source is None else spec.source
         self.build(stream("trigger", seed))
 
+    @property
+    def capturable(self) -> bool:
+        """Whether a training step may be replayed as a CUDA graph, which runs none of its Python again.
+
+        That is known of the plain `loss` and of the built-in attacks. Set it to True in a subclass whose `loss`
+        keeps no state in Python, and takes its random values from `mmac.core.seeding.draw`.
+        """
+        return type(self).loss is Attack.loss or type(self).__module__.startswith("mmac.attacks.")
+
     def build(self, generator: torch.Generator) -> None:
         """Draw the trigger."""
 
@@ -59,8 +67,8 @@ class Attack(nn.Module):
         opacity, cells = self.spec.train_opacity or self.default_opacity, self.spec.train_cells or self.default_cells
         if opacity == 1 and cells == 16:
             return stamped
-        kept = torch.rand(len(x), 16, generator=generator).argsort(1) < cells
-        return x.lerp(stamped, upload(opacity * F.interpolate(kept.view(-1, 1, 4, 4).float(), x.shape[2:]), x.device))
+        kept = draw(torch.rand, len(x), 16, generator=generator, device=x.device).argsort(1) < cells
+        return x.lerp(stamped, opacity * F.interpolate(kept.view(-1, 1, 4, 4).float(), x.shape[2:]))
 
     def mirrored(self, pattern: Tensor) -> Tensor:
         """If the trigger is to be symmetric, the pattern with its left half mirrored onto its right."""
@@ -172,4 +180,4 @@ class NoAttack(Attack):
 
 def among(labels: Tensor, classes: Sequence[int]) -> Tensor:
     """Which labels are one of these classes."""
-    return (labels[:, None] == labels.new_tensor(classes)).any(1)
+    return torch.stack([labels == label for label in classes]).any(0)

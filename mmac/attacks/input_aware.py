@@ -69,7 +69,7 @@ class InputAware(BatchAttack):
 
         config = TrainConfig(epochs=1, batch_size=32, optimizer="adam", lr=0.02, weight_decay=0)
         self.masker.train().requires_grad_(True)
-        Training(self.masker.parameters(), loss, images, labels, config, self.seed, MASK_STEPS).run()
+        Training(self.masker.parameters(), loss, images, labels, config, self.seed, MASK_STEPS, capture=True).run()
         self.masker.eval().requires_grad_(False)
 
     def stamp(self, x: Tensor) -> Tensor:

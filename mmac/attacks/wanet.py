@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from mmac.attacks.base import BatchAttack, Classifier
-from mmac.core.hardware import upload
+from mmac.core.seeding import draw
 
 
 class WaNet(BatchAttack):
@@ -35,8 +35,8 @@ class WaNet(BatchAttack):
         _, height, width = self.shape
         count = max(round(self.rate * len(x)), 1)
         noisy = x[count : 3 * count]
-        jitter = (torch.rand(len(noisy), height, width, 2, generator=generator) * 2 - 1) / height
-        noisy = _warp(noisy, (self.grid + upload(jitter, x.device)).clamp(-1, 1))
+        jitter = (draw(torch.rand, len(noisy), height, width, 2, generator=generator, device=x.device) * 2 - 1) / height
+        noisy = _warp(noisy, (self.grid + jitter).clamp(-1, 1))
         batch = torch.cat([self.training_stamp(x[:count], generator), noisy, x[3 * count :]])
         return F.cross_entropy(model(batch), self.attacked_labels(y, count))
 

@@ -35,6 +35,9 @@ def repair(
     bgr: given.Bgr = None,
     labels: given.Labels = None,
     no_labels: given.NoLabels = False,
+    deterministic: Annotated[
+        bool, Option("--deterministic", help="On a GPU, the same guard each time; slower.")
+    ] = False,
 ) -> None:
     """Build a guard for a model from clean images, and save it with a one-page report."""
     options = given.Given.among(locals())
@@ -46,10 +49,13 @@ def repair(
         from rich.console import Console
         from rich.progress import Progress
 
+        from mmac.core.hardware import be_deterministic
         from mmac.guard.cost import pass_seconds, roughly, work
         from mmac.guard.page import page
         from mmac.guard.repair import guard_for
 
+        if deterministic:
+            be_deterministic()
         suspect = brought.intake.suspect
         seconds = work(config, len(suspect.labels), suspect.network.classes).seconds(
             pass_seconds(suspect.network), pass_seconds(suspect.fast(config.precision))

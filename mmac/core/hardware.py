@@ -3,7 +3,7 @@
 import os
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any
@@ -14,6 +14,10 @@ from torch.overrides import TorchFunctionMode
 from mmac.core.errors import MMACError, MMACWarning, first_line
 
 CPU = torch.device("cpu")
+CONTEXT_BYTES = 1 << 30  # allowed for a process's CUDA context and libraries, which PyTorch does not count
+CUBLAS_DETERMINISM = "CUBLAS_WORKSPACE_CONFIG", ":4096:8"
+# The remedy for the one fault of a device that may pass by itself.
+FREE_MEMORY = "Free some of its memory."
 
 
 def pick_device(name: str = "auto") -> torch.device:
@@ -21,7 +25,7 @@ def pick_device(name: str = "auto") -> torch.device:
     if name == "auto":
         if not torch.cuda.device_count():
             return CPU
-        if cause := _first_fault(torch.device("cuda")):
+        if cause := _known_fault(torch.device("cuda")):
             warnings.warn(f"The GPU can't be used, so this runs on the CPU: {cause}", MMACWarning, stacklevel=2)
         return CPU if cause else torch.device("cuda")
     try:
@@ -30,7 +34,7 @@ def pick_device(name: str = "auto") -> torch.device:
         raise MMACError(f"Unknown device '{name}'. Use auto, cpu, cuda or cuda:N.") from None
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
         raise MMACError(f"PyTorch sees no device '{name}' on this machine. Use auto or cpu.")
-    if device.type != "cpu" and (cause := _first_fault(device)):
+    if device.type != "cpu" and (cause := _known_fault(device)):
         raise MMACError(f"The device '{name}' can't be used: {cause} Or use the device cpu.")
     return device
 
@@ -48,14 +52,24 @@ def fault(device: torch.device) -> str | None:
                 raise RuntimeError(heard[0].message if heard else "CUDA does not start")
             x = torch.ones(1, 1, 2, 2, device=device)
             torch.conv2d(x, x @ x).item()  # PyTorch's own kernels, cuBLAS and cuDNN
-        except torch.OutOfMemoryError as error:
-            return f"{first_line(error)}. Free some of its memory."
         except Exception as error:
-            return f"{first_line(error).rstrip('.')}. {remedy}"
+            return f"{first_line(error).rstrip('.')}. {FREE_MEMORY if is_out_of_memory(error) else remedy}"
     return None
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed: PyTorch's own, or one of CUDA, cuBLAS or cuDNN, which raise other errors."""
+    signs = ("out of memory", "can't allocate memory", "ALLOC_FAILED", "ALLOCATION_FAILED")
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(sign in str(error) for sign in signs)
+
+
 _first_fault = cache(fault)
+
+
+def _known_fault(device: torch.device) -> str | None:
+    if (cause := _first_fault(device)) and cause.endswith(FREE_MEMORY):
+        _first_fault.cache_clear()
+    return cause
 
 
 class _Exact:
@@ -66,7 +80,10 @@ class _Exact:
 
 @contextmanager
 def exact(device: torch.device) -> Iterator[None]:
-    """On a GPU, compute float32 as float32 and not as TF32, with deterministic kernels where PyTorch has them."""
+    """On a GPU, compute float32 as float32 and not as TF32, and leave cuDNN's autotuning off.
+
+    Kernels are deterministic only under `torch.use_deterministic_algorithms`, since those are slower.
+    """
     if device.type == "cpu":
         yield
         return
@@ -95,17 +112,39 @@ def _switched() -> Iterator[None]:
         (torch.utils.deterministic, "fill_uninitialized_memory", False),
     ]
     before = [(owner, name, getattr(owner, name)) for owner, name, _ in wanted]
-    mode = torch.get_deterministic_debug_mode()
     for owner, name, value in [(owner, "allow_tf32", False) for owner, _ in old] + wanted:
         setattr(owner, name, value)
-    torch.set_deterministic_debug_mode(mode or "warn")
-    os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    if torch.are_deterministic_algorithms_enabled():
+        os.environ.setdefault(*CUBLAS_DETERMINISM)
     try:
         yield
     finally:
-        torch.set_deterministic_debug_mode(mode)
         for owner, name, value in [(owner, "allow_tf32", allowed) for owner, allowed in old] + before:
             setattr(owner, name, value)
+
+
+def be_deterministic() -> None:
+    """For the rest of this process, prefer a GPU's deterministic kernels to its fast ones."""
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    os.environ.setdefault(*CUBLAS_DETERMINISM)
+
+
+@contextmanager
+def autotuned(device: torch.device, enabled: bool) -> Iterator[None]:
+    """`exact`, but cuDNN may time its kernels for each new shape. Only a long run of one shape repays that."""
+    with exact(device), ExitStack() as undo:
+        if enabled and device.type != "cpu" and not torch.are_deterministic_algorithms_enabled():
+            undo.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
+            torch.backends.cudnn.benchmark = True
+        yield
+
+
+def peak_memory_share(device: torch.device) -> float | None:
+    """The largest share of its GPU's memory that this process has held; None without a GPU."""
+    if device.type != "cuda":
+        return None
+    held = torch.cuda.max_memory_reserved(device) + CONTEXT_BYTES
+    return held / torch.cuda.get_device_properties(device).total_memory
 
 
 def has_bfloat16(device: torch.device) -> bool:
@@ -148,3 +187,11 @@ def upload(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
     if device.type == "cuda":
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
+
+
+def upload_all(tensors: Iterable[torch.Tensor], device: torch.device) -> list[torch.Tensor]:
+    """Copy many CPU tensors, which differ only in length, to `device` in one transfer."""
+    parts = list(tensors)
+    if device.type == "cpu" or not parts:
+        return parts
+    return list(upload(torch.cat(parts), device).split([len(part) for part in parts]))

@@ -10,7 +10,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, Va
 
 from mmac.core.errors import suggestion
 
-RECIPES = ("published", "mmdf", "thorough")
+RECIPES = ("published", "mmdf", "thorough", "fast")
 
 
 def canonical(name: Any, valid: Collection[str], what: str) -> str:

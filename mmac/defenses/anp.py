@@ -8,8 +8,8 @@ from pydantic import Field
 from torch import Tensor
 from torch.func import functional_call
 
-from mmac.core.hardware import upload
 from mmac.core.schema import Added
+from mmac.core.seeding import draw
 from mmac.defenses.base import Space
 from mmac.defenses.case import Case
 from mmac.defenses.channels import MaskPruning, Masks, norms, scaled
@@ -58,7 +58,7 @@ class ANP(MaskPruning):
                 return criterion(functional_call(fork, changed, x), y)
 
             factors = masks.clamped()
-            noise = upload(self.epsilon * (2 * torch.rand(2, len(factors), generator=generator) - 1), x.device)
+            noise = self.epsilon * (2 * draw(torch.rand, 2, len(factors), generator=generator, device=x.device) - 1)
             (slope,) = torch.autograd.grad(entropy(noise.requires_grad_()), noise)
             worst = noise.detach() + self.epsilon * slope.sign()
             return self.clean_weight * entropy(torch.zeros_like(worst)) + (1 - self.clean_weight) * entropy(worst)

@@ -8,9 +8,8 @@ from pydantic import Field
 from scipy.stats import median_abs_deviation
 from torch import Tensor
 
-from mmac.core.hardware import upload
 from mmac.core.pixels import as_float
-from mmac.core.seeding import batches, stream
+from mmac.core.seeding import batches, draw, stream
 from mmac.defenses.base import Baseline, Repaired, Space
 from mmac.defenses.case import Case
 
@@ -56,7 +55,7 @@ class NeuralCleanse(Baseline):
 
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             count = max(round(self.stamped_share * len(x)), 1)
-            which = upload(torch.randint(len(masks), (count,), generator=generator), x.device)
+            which = draw(torch.randint, len(masks), (count,), generator=generator, device=x.device)
             return F.cross_entropy(network(torch.cat([x[:count].lerp(patterns[which], masks[which]), x[count:]])), y)
 
         case.fine_tune(network, loss, self.epochs, self.lr)

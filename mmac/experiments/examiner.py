@@ -75,6 +75,7 @@ class Examiner:
         attack, suspect = self.victim.attack, self.suspect
         if defense.clean_per_class not in (None, self.clean_per_class):
             suspect = Suspect(self.network, *self._images(self.cut.clean(defense.clean_per_class)), suspect.fingerprint)
+            suspect.checkpoints = self.suspect.checkpoints
         target = attack.target if defense.wants_target and attack.spec.has_target else None
 
         def known(images: Tensor) -> Tensor | None:

@@ -10,6 +10,7 @@ from mmac.attacks import ATTACKS
 from mmac.attacks.adaptive import Adaptation
 from mmac.attacks.aware import GuardAware
 from mmac.attacks.base import Attack
+from mmac.core.checkpoints import dumps as dumps
 from mmac.core.errors import MMACError
 from mmac.core.seeding import seeded
 from mmac.data.dataset import Dataset, Split
@@ -26,13 +27,6 @@ from mmac.training.loop import Training
 def tensors(split: Split, device: torch.device) -> tuple[Tensor, Tensor]:
     """A split's images and labels on a device."""
     return torch.tensor(split.images, device=device), torch.tensor(split.labels, device=device)
-
-
-def dumps(state: dict[str, Tensor]) -> bytes:
-    """Tensors as a safetensors file."""
-    return safetensors.torch.save(
-        {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in state.items()}
-    )
 
 
 class Victim(nn.Module):
@@ -112,7 +106,9 @@ class Victim(nn.Module):
             else:
                 self.attack.prepare(images, labels)
             images, labels = self.attack.poison(images, labels, parent.network() if parent else None)
-            training = Training(self.parameters(), loss, images, labels, config, spec.seed)
+            training = Training(
+                self.parameters(), loss, images, labels, config, spec.seed, capture=self.attack.capturable
+            )
             self.train()
         training.restore(moments)
         for epoch in range(done, training.config.epochs):

@@ -69,7 +69,9 @@ class Network(nn.Module):
             self.squash = self.squash if operator(last) == "sigmoid" else partial(self.squash, dim=1)
             graph.erase_node(last)
         passes.loosen(graph, device)
-        if lean := fixed_statistics or not trainable:
+        lean = fixed_statistics or not trainable
+        # Folding at each call takes many small operators. They save a CPU time, and cost a GPU more than BatchNorm.
+        if lean and (device.type == "cpu" or not trainable):
             passes.fold_batch_norm(module, live=trainable)
         found, head = find_sites(graph, fuse=lean), passes.linear_head(graph)
         self.sites = list(found.values())

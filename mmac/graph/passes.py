@@ -44,6 +44,8 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
             node.target = aten.reshape.default
         if node.target is aten.view_as.default:
             node.target = aten.reshape_as.default
+        if node.target is aten.batch_norm.default and device.type != "cpu":
+            node.update_arg(8, torch.backends.cudnn.enabled)  # tracing turns cuDNN off, and the graph remembers that
         if operator(node) in ("dropout", "feature_dropout") and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
             graph.erase_node(node)

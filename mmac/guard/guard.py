@@ -10,6 +10,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
+from mmac.core.checkpoints import dumps
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
 from mmac.core.hardware import CPU, exact
@@ -98,9 +99,7 @@ class Guard:
         tensors = dict(self.fusion.learned if self.fusion else {}) | {"scores": self.detector.scores}
         for name, bounds in self.bounds.items():
             tensors |= {f"{side}/{name}": t for side, t in bounds._asdict().items() if t is not None}
-        return safetensors.torch.save(
-            {name: t.detach().cpu().clone(memory_format=torch.contiguous_format) for name, t in tensors.items()}
-        )
+        return dumps(tensors)
 
     def files(self) -> dict[str, bytes]:
         """The content of its folder."""

@@ -4,15 +4,8 @@ from collections.abc import Mapping
 
 from torch import Tensor, nn
 
-
-def under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """The tensors in one folder of a guard's file."""
-    return {name.removeprefix(f"{prefix}/"): t for name, t in tensors.items() if name.startswith(f"{prefix}/")}
-
-
-def within(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Put tensors in a folder."""
-    return {f"{prefix}/{name}": tensor for name, tensor in tensors.items()}
+from mmac.core.checkpoints import under as under
+from mmac.core.checkpoints import within as within
 
 
 class Buffers(nn.Module):

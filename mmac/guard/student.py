@@ -1,59 +1,37 @@
 """A copy of the model that learns, through the bounds, to give the original's answers on distorted images."""
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, islice
 
 import torch
 import torch.nn.functional as F
-from torch import Generator, Tensor
+from torch import Tensor
 
+from mmac.core.aliases import moved_names
+from mmac.core.capture import CapturedStep
+from mmac.core.checkpoints import State, under, within
+from mmac.core.descent import Descent
 from mmac.core.errors import MMACError
-from mmac.core.hardware import autocast, upload, use_bfloat16
+from mmac.core.hardware import autocast, use_bfloat16
 from mmac.core.pixels import as_bytes, as_float
-from mmac.core.seeding import batches, stream
+from mmac.core.seeding import stream
 from mmac.graph.network import Network
-from mmac.guard.distortions import DISTORTIONS, noise
 from mmac.guard.inversion import Search
 from mmac.guard.repaired import View
+from mmac.guard.student_data import BATCH, collages, distorted_batches
 from mmac.method.bounds import Clip
 from mmac.method.config import RepairConfig
 from mmac.method.suspect import Suspect
-from mmac.training.augmentation import augment
 from mmac.training.loop import SHAPES
 
-BATCH = 48
+__getattr__ = moved_names(__name__)
+
 TEMPERATURE = 3
-STAMPED = 0.2  # of a batch
 # A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
 # that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
 COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
 SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
-
-
-def collages(images: Tensor, count: int, flip: bool, generator: Generator) -> Tensor:
-    """New images for the original to answer: shifted, often with a band of another across them, and recoloured."""
-    _, channels, height, width = images.shape
-    picks = upload(torch.randint(len(images), (2, count), generator=generator), images.device)
-    first, second = (augment(as_float(images[each]), "crop_flip", flip, generator) for each in picks)
-    used, upright, far, size, contrast = torch.rand(5, count, 1, 1, 1, generator=generator)
-    along = torch.where(upright < 0.5, torch.linspace(0, 1, width), torch.linspace(0, 1, height)[:, None])
-    band = (torch.where(far < 0.5, along, 1 - along) < 0.2 + 0.55 * size) & (used < 0.6)
-    tint = 0.05 * torch.randn(count, channels, 1, 1, generator=generator)
-    band, contrast, tint = (upload(each, images.device) for each in (band, 0.8 + 0.4 * contrast, tint))
-    return as_bytes(((second.where(band, first) - 0.5) * contrast + 0.5 + tint).clamp(0, 1))
-
-
-def distorted(x: Tensor, strengths: Mapping[str, float], generator: Generator, found: Sequence[Search] = ()) -> Tensor:
-    """A batch to unlearn from. Some images get the best trigger of a search, in part or in full."""
-    x = x.clone()
-    for each, part in zip(found, x[: int(STAMPED * len(x))].tensor_split(len(found) or 1), strict=False):
-        opacity = upload(0.3 + 0.7 * torch.rand(len(part), 1, 1, 1, generator=generator), x.device)
-        part.lerp_(each.triggers.stamp(part, each.best), opacity)
-    for name, (distortion, share) in DISTORTIONS.items():
-        chosen = upload((torch.rand(len(x), generator=generator) < share).nonzero()[:, 0], x.device)
-        if len(chosen) and strengths[name]:
-            x[chosen] = distortion(x[chosen], strengths[name], generator)
-    return x
 
 
 @torch.no_grad()
@@ -96,25 +74,48 @@ def train_student(
     before = {name: w.detach().clone() for name, w in weights.items()}
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
-    order, total = batches(len(images), BATCH, generator), torch.zeros((), device=device)
-    for step in range(steps):
-        index = upload(next(order), device)
-        batch = view.filtered(distorted(as_float(images[index]), strengths, generator, found))
-        batch = noise(batch, strengths["noise"], generator) if strengths["noise"] else batch
-        # Its activations are as large as the teacher's, and each piece folds and casts all the weights again.
+    def gradient(batch: Tensor, index: Tensor) -> Tensor:
+        optimizer.zero_grad()
+        total = batch.new_zeros(())
+        # Its activations are as large as the teacher's, and each piece casts all the weights again.
         for x, wanted in zip(teacher.pieces(batch), teacher.pieces(answers[index]), strict=True):
             with autocast(device, use_bfloat16(config.precision, device)):
                 logits = student(x, clip)
             loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
             (loss * TEMPERATURE**2).backward()
             total += loss.detach()
-        if step == 0:
-            rate = config.student_lr / max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
-        for group in optimizer.param_groups:
-            group["lr"] = rate * group["size"] * SHAPES["one_cycle"]((step + 0.5) / steps)
-        optimizer.step()
-        optimizer.zero_grad()
-        progress(step + 1)
+        return total
+
+    data = distorted_batches(images, view, strengths, found, generator, steps)
+    gradient(*(first := next(data)))
+    rate = config.student_lr / max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
+    descent, total, done = Descent([optimizer]), torch.zeros((), device=device), 0
+
+    if saved := suspect.checkpoints.restore(key := suspect.name_of("student", config), device):
+        for name, weight in under("weights", saved).items():
+            weights[name].detach().copy_(weight)
+        descent.restore(under("moments", saved))
+        total, done = saved["total"], int(saved["done"])
+
+    def state() -> State:
+        return (
+            {"total": total, "done": torch.tensor(done)}
+            | within("weights", weights)
+            | within("moments", descent.state())
+        )
+
+    def descend(batch: Tensor, index: Tensor, rate: Tensor | float) -> Tensor:
+        loss = gradient(batch, index)
+        descent.step(rate)
+        descent.zero_grad()
+        return loss
+
+    step = CapturedStep(descend, device, "The student's training")
+    for batch in islice(chain([first], data), done, None):
+        total += step(*batch, rate * SHAPES["one_cycle"]((done + 0.5) / steps))
+        done += 1
+        suspect.checkpoints.offer(key, state)
+        progress(done)
     if not total.isfinite():
         raise MMACError("The student's training diverged (NaN). Lower student_lr.")
     return {name: (before[name], w.detach()) for name, w in weights.items()}

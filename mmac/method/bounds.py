@@ -53,7 +53,16 @@ def _bits(x: Tensor) -> Tensor:
 
     Negative floats are then negative, and the rest keep their order.
     """
-    return x.view(torch.int16) if x.dtype == torch.bfloat16 else x
+    return x.view(torch.int16) if x.is_cpu and x.dtype == torch.bfloat16 else x
+
+
+def _spread(bound: Tensor, x: Tensor) -> Tensor:
+    """A bound in the type of `x`, and on a CPU spread over a whole image.
+
+    Broadcast from one pixel, the CPU's inner loop would be only as long as the channels, which for narrow layers is
+    shorter than a vector register.
+    """
+    return torch.empty_like(x[:1]).copy_(bound) if x.is_cpu else bound.to(x.dtype)
 
 
 class _Clip(torch.autograd.Function):
@@ -61,14 +70,13 @@ class _Clip(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, upper: Tensor, lower: Tensor | None, site: Site) -> Tensor:
-        # Bounds are spread over a whole image: broadcast from one pixel, the CPU's inner loop would be
-        # only as long as the channels, which for narrow layers is shorter than a vector register.
-        high = torch.empty_like(x[:1]).copy_(site.broadcast(upper))
-        low = None if lower is None else torch.empty_like(high).copy_(site.broadcast(lower))
+        high, low = _spread(site.broadcast(upper), x), None if lower is None else _spread(site.broadcast(lower), x)
         ctx.site = site
         ctx.save_for_backward(x, high, low)
         if not site.owes_relu:
             return torch.clamp(x, low, high)
+        if not x.is_cpu:
+            return torch.clamp(x, torch.zeros_like(high), high)
         y = torch.empty_like(x) if any(ctx.needs_input_grad) else x
         torch.clamp(_bits(x), torch.zeros_like(_bits(high)), _bits(high), out=_bits(y))
         return y
@@ -82,7 +90,7 @@ class _Clip(torch.autograd.Function):
             passed = _where_positive(_bits(grad), _bits(x), 0)
             # The difference can overflow only where x is negative, and nothing has passed there.
             clipped = _where_positive(passed, _bits(x) - _bits(high), 0)
-            inside, above = passed.sub_(clipped).view(x.dtype), clipped.view(x.dtype)
+            inside, above = (t if t.dtype == x.dtype else t.view(x.dtype) for t in (passed.sub_(clipped), clipped))
         else:
             above = _where_positive(grad, x - high, 0)
             inside = grad - above if below is None else (grad - above).sub_(below)

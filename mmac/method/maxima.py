@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from mmac.core.capture import CapturedStep
 from mmac.core.hardware import upload
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
@@ -36,17 +37,28 @@ class Start(NamedTuple):
     rates: Tensor
 
 
-@torch.enable_grad()
-def ascend(network: Network, start: Start, config: RepairConfig, hook: Hook = Site.activate) -> Tensor:
-    """Raise each image's margin for its class by projected gradient ascent."""
-    found = []
+def ascent_step(network: Network, config: RepairConfig, hook: Hook = Site.activate) -> CapturedStep:
+    """One step of projected gradient ascent on the margin, from a `Start`'s fields to the next images."""
+
+    @torch.enable_grad()
+    def step(x: Tensor, classes: Tensor, rates: Tensor) -> Tensor:
+        x = x.detach().requires_grad_()
+        (gradient,) = torch.autograd.grad(margin(network(x, hook), classes).sum(), x)
+        direction = gradient.sign_() if config.maxima_ascent == "sign" else gradient
+        return x.detach().addcmul(direction, rates).clamp_(0, 1)
+
+    return CapturedStep(step, network.device, "The ascent to the maxima")
+
+
+def ascend(
+    network: Network, start: Start, config: RepairConfig, hook: Hook = Site.activate, step: CapturedStep | None = None
+) -> Tensor:
+    """Raise each image's margin for its class. Ascents that are given one `ascent_step` share its CUDA graph."""
+    found, step = [], step or ascent_step(network, config, hook)
     for x, classes, rates in zip(*map(network.pieces, start), strict=True):
         x = x.contiguous(memory_format=torch.channels_last)
         for _ in range(config.maxima_steps):
-            x = x.detach().requires_grad_()
-            (gradient,) = torch.autograd.grad(margin(network(x, hook), classes).sum(), x)
-            direction = gradient.sign_() if config.maxima_ascent == "sign" else gradient
-            x = x.detach().addcmul(direction, rates).clamp_(0, 1)
+            x = step(x, classes, rates)
         found.append(x)
     return torch.cat(found)
 
@@ -85,6 +97,7 @@ class Rounds:
         self.network, self.config = network, config
         self.table = timetable(config, network.classes)
         self.turns, self.every, self.per_class = self.table.turns, self.table.every, self.table.per_class
+        self.ascent = ascent_step(network, config)  # on the unbounded network
 
     def classes(self, number: int) -> Tensor:
         """The classes of the round with this number."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Generator, Tensor
 
-from mmac.core.hardware import upload
+from mmac.core.hardware import upload, upload_all
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
@@ -52,7 +52,7 @@ class Offsets:
             for part in network.pieces(classes):
                 on_device = upload(part, network.device)
                 own = offsets[on_device].requires_grad_()
-                logits = network(self._carrying(own, part, generator))
+                logits = network(self._carrying(own, upload(self._draw(part, generator), network.device)))
                 slopes += torch.autograd.grad(margin(logits, on_device).sum(), own)
             climb_within(offsets, torch.cat(slopes).unflatten(0, (-1, IMAGES)).sum(1), config.offset_size, step / steps)
             if (step + 1) % config.maxima_steps == 0:
@@ -62,12 +62,19 @@ class Offsets:
     def batches(self, found: Tensor, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Yield images and their offsets' classes for ever. The classes take turns, each with any of its offsets."""
         generator = stream("carriers", self.config.seed)
-        for first in itertools.count(0, size):
+
+        def draw(first: int) -> Tensor:
             classes = torch.arange(first, first + size) % self.network.classes
             rounds = torch.randint(len(found), classes.shape, generator=generator)
-            rounds, on_device = upload(rounds, found.device), upload(classes, found.device)
-            yield self._carrying(found[rounds, on_device], classes, generator), on_device
+            return torch.stack([rounds, classes, self._draw(classes, generator)])
 
-    def _carrying(self, offsets: Tensor, classes: Tensor, generator: Generator) -> Tensor:
-        drawn = upload(torch.multinomial(self.odds[classes], 1, generator=generator)[:, 0], offsets.device)
+        draws = map(draw, itertools.count(0, size))
+        while True:  # a whole repair's are uploaded at once
+            for rounds, classes, drawn in upload_all(itertools.islice(draws, self.config.steps), found.device):
+                yield self._carrying(found[rounds, classes], drawn), classes
+
+    def _draw(self, classes: Tensor, generator: Generator) -> Tensor:
+        return torch.multinomial(self.odds[classes], 1, generator=generator)[:, 0]
+
+    def _carrying(self, offsets: Tensor, drawn: Tensor) -> Tensor:
         return (as_float(self.images[drawn]) + offsets).clamp(0, 1)

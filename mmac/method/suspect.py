@@ -1,17 +1,19 @@
 """A model under repair with its clean set, and the work that all its repairs share."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
+from mmac.core.checkpoints import Checkpoints
 from mmac.core.hardware import use_bfloat16
 from mmac.core.schema import content_id
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.method.bounds import Clip, pack, unpack
 from mmac.method.config import CalibrationConfig, RepairConfig
-from mmac.method.maxima import Rounds, ascend, margin
+from mmac.method.maxima import Rounds, ascend, ascent_step, margin
 from mmac.method.offsets import Offsets
 
 QUANTILE_SAMPLE = 512  # images that the starting bounds are read from
@@ -25,12 +27,14 @@ class Suspect:
 
     Clean logits, activation statistics and maxima of the unbounded network do not depend on λ, α or π.
     They are kept in `shared`, under keys that mean the same in any process, so that workers can trade them.
+    `checkpoints` is offered that work, and the state of each long loop.
     """
 
     def __init__(self, network: Network, images: Tensor, labels: Tensor, fingerprint: str) -> None:
         self.network, self.fingerprint = network, fingerprint
         self.images, self.labels = images.to(network.device), labels.to(network.device)
         self.shared: dict[str, Tensor] = {}
+        self.checkpoints = Checkpoints()
         self._scope: tuple[str, ...] = ()
         self._whole: tuple[Suspect, Tensor] | None = None  # the set that this is a part of, and which part
         self._reduced: Network | None = None
@@ -38,15 +42,32 @@ class Suspect:
 
     def once(self, key: tuple[object, ...], compute: Callable[[], Tensor]) -> Tensor:
         """Compute a tensor that `key` determines, unless it is known."""
-        name = content_id(*self._scope, *key)
+        name = self.name_of(*key)
         if name not in self.shared:
-            self.shared[name] = compute()
+            saved = self.checkpoints.restore(name, self.network.device)
+            self.shared[name] = value = saved["value"] if saved else compute()
+            if not saved:
+                self.checkpoints.offer(name, lambda: {"value": value})
         return self.shared[name]
+
+    @contextmanager
+    def checkpointed(self, checkpoints: Checkpoints) -> Iterator[None]:
+        """Use these checkpoints for the repairs within the block."""
+        before, self.checkpoints = self.checkpoints, checkpoints
+        try:
+            yield
+        finally:
+            self.checkpoints = before
+
+    def name_of(self, *key: object) -> str:
+        """A name for work on these images that `key` determines."""
+        return content_id(*self._scope, *key)
 
     def among(self, index: Tensor) -> "Suspect":
         """The same model with only some of the clean images. Its shared work is kept with this one's."""
         fewer = Suspect(self.network, self.images[index], self.labels[index], self.fingerprint)
         fewer.shared, fewer._reduced, fewer._whole = self.shared, self._reduced, (self, index)
+        fewer.checkpoints = self.checkpoints
         fewer._scope = (*self._scope, content_id(index.tolist()))
         return fewer
 
@@ -122,6 +143,10 @@ class Suspect:
 
     def maxima(self, rounds: Rounds, number: int, clip: Clip) -> tuple[Tensor, Tensor]:
         """J_c margin maxima for each class of a round, and their classes."""
+        return self.prepare_maxima(rounds, number)(clip)
+
+    def prepare_maxima(self, rounds: Rounds, number: int) -> Callable[[Clip], tuple[Tensor, Tensor]]:
+        """Do the part of `maxima` that does not depend on the bounds. Returns the rest, which uploads nothing."""
         config, network = rounds.config, rounds.network
         on_bounded = config.maxima_on == "bounded" or (config.maxima_on == "both" and number % 2 == 1)
         recipe: tuple[object, ...] = (config.seed, config.maxima_steps, config.maxima_lr, config.maxima_ascent)
@@ -129,14 +154,23 @@ class Suspect:
         clean = self.images[self.split(config)[0]]
         source = config.near_share and (config.near_share, config.near_lr, self._split_key(config))
 
-        def block(index: int) -> Tensor:
-            if on_bounded:
-                return ascend(network, rounds.start(number, index, clean), config, clip)
-            key = ("maxima", network.reduced, recipe, source, number, index)
-            return self.once(key, lambda: ascend(network, rounds.start(number, index, clean), config))
-
         classes = rounds.classes(number).repeat(rounds.per_class)
-        return torch.cat([block(index) for index in rounds.blocks(number)])[: len(classes)], classes
+        starts = [rounds.start(number, index, clean) for index in rounds.blocks(number) if on_bounded]
+
+        def block(index: int) -> Tensor:
+            key = ("maxima", network.reduced, recipe, source, number, index)
+            return self.once(
+                key, lambda: ascend(network, rounds.start(number, index, clean), config, step=rounds.ascent)
+            )
+
+        blocks = [] if on_bounded else [block(index) for index in rounds.blocks(number)]
+
+        def finish(clip: Clip) -> tuple[Tensor, Tensor]:
+            step = ascent_step(network, config, clip)
+            found = blocks or [ascend(network, start, config, step=step) for start in starts]
+            return torch.cat(found)[: len(classes)], classes
+
+        return finish
 
     def carriers(self, config: RepairConfig, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Endless batches of the images for the fit, each with some class's offset on it, and those classes."""

@@ -1,21 +1,26 @@
 """The one training loop, on tensors that live on the device."""
 
 import math
+import weakref
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from mmac.core.hardware import WideProducts, autocast, exact, has_bfloat16, upload, use_bfloat16
+from mmac.core.capture import CapturedStep
+from mmac.core.descent import Descent
+from mmac.core.hardware import WideProducts, autocast, autotuned, has_bfloat16, upload_all, use_bfloat16
 from mmac.core.pixels import as_float
-from mmac.core.seeding import batches, seeded, stream
+from mmac.core.seeding import StepGenerator, batches, seeded, stream
 from mmac.training.config import TrainConfig
 
 # Takes a batch of images in [0, 1], its labels, and the epoch's random stream.
 Loss = Callable[[Tensor, Tensor, torch.Generator], Tensor]
 
+AUTOTUNED = 500  # steps, from which a run repays cuDNN's autotuning
 WARMUP = 0.15  # share of a one-cycle run in which the rate rises
 # The rate's share of `lr`, by the share of the run that is done.
 SHAPES: dict[str, Callable[[float], float]] = {
@@ -31,6 +36,8 @@ class Training:
 
     An epoch's randomness depends on the seed and its number alone. A run resumed from `state()`
     therefore equals one that was never stopped.
+
+    With `capture`, the steps on a GPU are replayed as a CUDA graph. `loss` must then suit `CapturedStep`.
     """
 
     def __init__(
@@ -42,6 +49,7 @@ class Training:
         config: TrainConfig,
         seed: int,
         steps_per_epoch: int | None = None,
+        capture: bool = False,
     ) -> None:
         self.parameters = [p for p in parameters if p.requires_grad]
         self.loss, self.images, self.labels, self.config, self.seed = loss, images, labels, config, seed
@@ -63,6 +71,13 @@ class Training:
                 list(self.kernels.values()), momentum=0.9, ns_steps=3, adjust_lr_fn="match_rms_adamw", **options
             )
             self.optimizers.append(muon)
+        self._descent, self._generator = Descent(self.optimizers), StepGenerator()
+        self.recapture(capture)
+
+    def recapture(self, capture: bool) -> None:
+        """Forget any graph of the step, as is needed once `loss` reads other tensors."""
+        this = weakref.proxy(self)  # a cycle would keep the graph's memory until a full garbage collection
+        self._step = CapturedStep(lambda *inputs: this._descend(*inputs), self.images.device, "Training", capture)
 
     def run(self) -> None:
         """Run every epoch."""
@@ -72,18 +87,13 @@ class Training:
     def epoch(self, epoch: int) -> float:
         """Run the epoch of this number, and return its mean loss."""
         device = self.images.device
-        generator = stream("epoch", self.seed, epoch)
-        order = batches(len(self.images), self.config.batch_size, generator)
-        reduced = use_bfloat16(self.config.precision, device)
-        total = torch.zeros((), device=device)
-        with seeded("dropout", self.seed, epoch), exact(device), torch.enable_grad():
-            for step in range(epoch * self.steps, (epoch + 1) * self.steps):
-                index = upload(next(order), device)
-                with autocast(device, reduced):
-                    loss = self.loss(as_float(self.images[index]), self.labels[index], generator)
-                loss.backward()
-                self._update(self._rate(step))
-                total += loss.detach()
+        self._generator.manual_seed(stream("epoch", self.seed, epoch).initial_seed())
+        order: Iterable[Tensor] = islice(batches(len(self.images), self.config.batch_size, self._generator), self.steps)
+        order = order if device.type == "cpu" else upload_all(order, device)
+        total, long = torch.zeros((), device=device), self.steps * self.config.epochs >= AUTOTUNED
+        with seeded("dropout", self.seed, epoch), autotuned(device, long), torch.enable_grad():
+            for step, index in enumerate(order, epoch * self.steps):
+                total += self._step(index, self._rate(step))
         if not total.isfinite():
             raise FloatingPointError(f"training diverged (NaN) in epoch {epoch + 1}; lower train.lr")
         return total.item() / self.steps
@@ -92,35 +102,33 @@ class Training:
         done = (step + 0.5) / (self.steps * self.config.epochs)
         return self.config.lr * SHAPES[self.config.schedule](done)
 
-    def _update(self, rate: float) -> None:
+    def _descend(self, index: Tensor, rate: Tensor | float) -> Tensor:
+        device = self.images.device
+        self._zero_grad()  # a capture that failed may have left some
+        with autocast(device, use_bfloat16(self.config.precision, device)):
+            loss = self.loss(as_float(self.images[index]), self.labels[index], self._generator)
+        loss.backward()
+        self._update(rate)
+        self._zero_grad()
+        return loss.detach()
+
+    def _update(self, rate: Tensor | float) -> None:
         for kernel, flat in self.kernels.items():
             flat.grad = None if kernel.grad is None else _flat(kernel.grad)
-        for optimizer in self.optimizers:
-            optimizer.param_groups[0]["lr"] = rate
-            emulated = isinstance(optimizer, torch.optim.Muon) and not has_bfloat16(self.images.device)
-            with WideProducts() if emulated else nullcontext():
-                optimizer.step()
-        for parameter in self.parameters:
+        with WideProducts() if self.kernels and not has_bfloat16(self.images.device) else nullcontext():
+            self._descent.step(rate)
+
+    def _zero_grad(self) -> None:
+        for parameter in (*self.parameters, *self.kernels.values()):
             parameter.grad = None
 
     def state(self) -> dict[str, Tensor]:
         """The optimisers' moments, as flat tensors for a checkpoint."""
-        return {
-            f"{number}.{index}.{name}": value
-            for number, optimizer in enumerate(self.optimizers)
-            for index, values in optimizer.state_dict()["state"].items()
-            for name, value in values.items()
-        }
+        return self._descent.state()
 
     def restore(self, state: dict[str, Tensor]) -> None:
         """Take back what `state()` returned."""
-        for key, value in state.items():
-            number, index, name = key.split(".")
-            optimizer = self.optimizers[int(number)]
-            parameter = optimizer.param_groups[0]["params"][int(index)]
-            # Fused optimisers need each moment laid out in memory like its parameter.
-            moment = torch.empty_like(parameter).copy_(value) if value.ndim else value.to(parameter.device)
-            optimizer.state[parameter][name] = moment
+        self._descent.restore(state)
 
 
 def _flattens(parameter: Tensor) -> bool:

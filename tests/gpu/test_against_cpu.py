@@ -1,4 +1,4 @@
-"""All that can run on a GPU, on the stand-in. New attacks and defenses join through their registries."""
+"""All that can run on a GPU, against the CPU's answers. New attacks and defenses join through their registries."""
 
 import copy
 
@@ -7,26 +7,30 @@ import pytest
 import torch
 from PIL import Image
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import mmac
-import stand_in
-from mmac.attacks import ATTACKS, input_aware
-from mmac.attacks.spec import AttackSpec
+from devices import CPU, GPU, IS_REAL, is_on_gpu, needs_gpu
+from mmac.attacks import ATTACKS
+from mmac.core import capture
 from mmac.core.hardware import exact
-from mmac.data.dataset import Cut, Dataset
+from mmac.core.seeding import stream
+from mmac.data.dataset import Cut
 from mmac.defenses import DEFENSES
 from mmac.experiments.evidence import evidence
 from mmac.experiments.exam import Exam
 from mmac.experiments.examiner import Examiner
-from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.graph.network import Network
-from mmac.models.spec import ModelSpec
-from mmac.training.config import TrainConfig
-from stand_in import GPU
+from mmac.guard.repair import fit
+from mmac.method.suspect import Suspect
+from mmac.training import loop
 
-CONFIG = mmac.RepairConfig(steps=3, maxima_steps=2, precision="float32")
+pytestmark = [needs_gpu, pytest.mark.filterwarnings("error:.*can't run as a CUDA graph")]
+
+CONFIG = mmac.RepairConfig(steps=3, maxima_steps=2, precision="float32", device="cpu")
 ON_GPU = CONFIG.but(device=str(GPU))
+ROUNDING = 20 if IS_REAL else 1  # times the tolerance that the stand-in is held to, whose kernels are the CPU's
 # The least of each option that sets how long a defense runs.
 BRIEF = {
     "epochs": 1,
@@ -40,27 +44,21 @@ BRIEF = {
 
 
 @pytest.fixture(scope="module")
-def few(digits):
-    return Dataset(*(split.take(np.arange(96)) for split in (digits.train, digits.test)), digits.class_names)
+def on_cpu(backdoored, few):
+    victim = Victim(backdoored.victim.spec, few, CPU, dumps(backdoored.victim.state_dict()))
+    return victim, victim.network()
 
 
-def train(data, parent=None, checkpoint=None, training=None, **attack):
-    config = TrainConfig(**{"epochs": 1, "batch_size": 48, "augment": "crop_flip", **(training or {})})
-    spec = VictimSpec(model=ModelSpec(name="small_cnn"), train=config, attack=AttackSpec(**attack), seed=0)
-    victim = Victim(spec, data, GPU)
-    return victim, list(victim.learn(parent, data.test, CONFIG, checkpoint, done=int(bool(checkpoint))))
+@pytest.fixture
+def as_on_the_cpu(monkeypatch):
+    """Training takes the CPU's random values, in the CPU's order, and every `auto` precision is float32."""
+    monkeypatch.setattr(loop, "StepGenerator", torch.Generator)
+    monkeypatch.setattr(loop, "upload_all", lambda order, device: (index.to(device) for index in order))
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: False)
 
 
-@pytest.fixture(scope="module")
-def parent(backdoored, few):
-    return Victim(backdoored.victim.spec, few, GPU, dumps(backdoored.victim.state_dict()))
-
-
-@pytest.fixture(scope="module")
-def network(parent):
-    return parent.network()
-
-
+@pytest.mark.skipif(IS_REAL, reason="is about the stand-in")
 def test_the_stand_in_refuses_what_cuda_refuses():
     here, there = torch.ones(3), torch.ones(3, device=GPU)
     for mistake in (lambda: there + here, lambda: here[there.long()], there.numpy, lambda: torch.cat([there, here])):
@@ -70,8 +68,7 @@ def test_the_stand_in_refuses_what_cuda_refuses():
 
 
 @pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive", "aware"])
-def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, monkeypatch):
-    monkeypatch.setattr(input_aware, "MASK_STEPS", 2)
+def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, train):
     options = {"trigger": trigger}
     if trigger == "custom":
         Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(tmp_path / "line.png")
@@ -81,18 +78,40 @@ def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, mon
     if trigger in ("adaptive", "aware"):
         options = {"trigger": "badnet", "adaptive_beta": 1, "adaptive_rounds": 1, "adaptive_steps": 2}
         options["adaptive_knows"] = "guard" if trigger == "aware" else "bounds"
-    victim, epochs = train(few, parent, **options)
+    victim, epochs = train(parent, **options)
     assert np.isfinite(epochs[0][0])
-    assert {tensor.device for tensor in victim.state_dict().values()} == {GPU}
+    assert is_on_gpu(*victim.state_dict().values())
     exam = Exam.of(victim.attack, *tensors(few.test, GPU))
     assert (exam.grade(victim.model(exam.images).argmax(1)).asr is None) == (trigger == "none")
 
+    def stamps_and_loss(each):
+        x, y = tensors(few.test, each.device)
+        with exact(each.device):
+            loss = each.attack.loss(each.model, x / 255, y, stream("any"))
+            return Exam.of(each.attack, x, y).images.cpu(), loss.detach().cpu()
+
+    twin = Victim(victim.spec, few, CPU, dumps(victim.state_dict()))
+    torch.testing.assert_close(stamps_and_loss(victim), stamps_and_loss(twin), atol=1e-4 * ROUNDING, rtol=0)
+
+
+@pytest.mark.parametrize("optimizer", ["muon", "adamw", "sgd"])
+@pytest.mark.parametrize("adaptive", [{}, {"adaptive_beta": 1, "adaptive_rounds": 1, "adaptive_steps": 4}], ids=str)
+def test_training_gives_what_it_gives_on_the_cpu(optimizer, adaptive, train, parent, on_cpu, as_on_the_cpu):
+    def losses(start):
+        training = {"optimizer": optimizer, "augment": "none", "epochs": 2}
+        _, epochs = train(start if adaptive else None, None, training, start.device, trigger="badnet", **adaptive)
+        return [loss for loss, _ in epochs]
+
+    assert losses(parent) == pytest.approx(losses(on_cpu[0]), rel=1e-3 * ROUNDING)
+
 
 @pytest.mark.parametrize("optimizer", ["muon", "adamw", "adam", "sgd"])
-def test_training_resumes(optimizer, few):
+def test_training_resumes(optimizer, train, request):
+    if IS_REAL:  # the stand-in's kernels are deterministic anyway, so it is tested with its graphs
+        request.getfixturevalue("deterministic")
     training = {"optimizer": optimizer, "epochs": 2}
-    whole, epochs = train(few, training=training, trigger="badnet")
-    resumed, _ = train(few, checkpoint=epochs[0][1], training=training, trigger="badnet")
+    whole, epochs = train(training=training, trigger="badnet")
+    resumed, _ = train(checkpoint=epochs[0][1], training=training, trigger="badnet")
     assert dumps(resumed.state_dict()) == dumps(whole.state_dict())
 
 
@@ -105,11 +124,16 @@ def test_training_resumes(optimizer, few):
     ],
     ids=str,
 )
-def test_every_defense_runs_and_is_graded(name, options, network, parent, few):
-    kind, examiner = DEFENSES.find(name), Examiner(parent, network, Cut(few.test.labels, 5, 0.2), 5)
+def test_every_defense_is_graded_as_on_the_cpu(name, options, network, parent, on_cpu, few, as_on_the_cpu):
+    kind, cut = DEFENSES.find(name), Cut(few.test.labels, 5, 0.2)
     defense = kind(**{option: value for option, value in BRIEF.items() if option in kind.model_fields} | options)
-    figures = examiner.grade({name: defense}, "report").metrics[name]
-    assert figures["scan_score" if isinstance(defense, mmac.ModelScan) else "acc"] is not None
+    there, here = (
+        Examiner(*each, cut, 5).grade({name: defense}, "report").metrics[name] for each in ((parent, network), on_cpu)
+    )
+    if isinstance(defense, mmac.ModelScan):
+        assert there["scan_score"] == pytest.approx(here["scan_score"], rel=0.01 * ROUNDING, abs=0.01 * ROUNDING)
+    else:  # rounding may change a few answers, of about 35
+        assert [there["acc"], there["asr"]] == pytest.approx([here["acc"], here["asr"]], abs=10 if IS_REAL else 3.5)
 
 
 @pytest.mark.parametrize(
@@ -118,10 +142,12 @@ def test_every_defense_runs_and_is_graded(name, options, network, parent, few):
 @pytest.mark.filterwarnings("ignore::mmac.MMACWarning")
 def test_a_repair_gives_what_it_gives_on_the_cpu(config, backdoored, parent, few):
     clean = backdoored.images, backdoored.labels
-    here = mmac.repair(backdoored.model, *clean, config)
+    here = mmac.repair(backdoored.model, *clean, config.but(device="cpu"))
     there = mmac.repair(parent.model, *(tensor.to(GPU) for tensor in clean), config.but(device=str(GPU)))
     assert {bounds.upper.device for bounds in there.bounds.values()} == {GPU}
-    torch.testing.assert_close(there.predict(clean[0]).score, here.predict(clean[0]).score, atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(
+        there.predict(clean[0]).score, here.predict(clean[0]).score, atol=1e-3 * ROUNDING, rtol=1e-3 * ROUNDING
+    )
     exam = Exam.of(parent.attack, *tensors(few.test, GPU))
     verdict = there.predict(exam.images)
     assert {field.device for field in verdict} == {GPU}
@@ -155,9 +181,10 @@ def test_a_guard_is_saved_loaded_and_exported_for_another_device(made_on, used_o
     guard.export(tmp_path / "guard.pt2")
     exported = torch.export.load(tmp_path / "guard.pt2").module().to(used_on)
     for predict in (*(mmac.load(tmp_path, m, str(used_on)).predict for m in (None, model)), exported):
-        label, _, score, _ = predict(x.to(used_on))
+        with exact(GPU):  # an export computes as its caller's switches say
+            label, _, score, _ = predict(x.to(used_on))
         assert label.device == used_on
-        torch.testing.assert_close(score.cpu(), guard.predict(x).score, atol=1e-4, rtol=1e-4)
+        torch.testing.assert_close(score.cpu(), guard.predict(x).score, atol=1e-4 * ROUNDING, rtol=1e-4)
 
 
 def switches():
@@ -165,18 +192,40 @@ def switches():
     return *tf32, torch.backends.cudnn.benchmark, torch.are_deterministic_algorithms_enabled()
 
 
-def test_every_convolution_is_exact_and_the_callers_switches_come_back(backdoored, few, monkeypatch, request):
+class Convolutions(TorchDispatchMode):
+    """Collects the switches under which the GPU's convolutions run."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if func is torch.ops.aten.convolution.default and not args[0].is_cpu:
+            self.seen.add(switches())
+        return func(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("asked", [False, True], ids=["by default", "deterministic"])
+def test_no_convolution_is_tf32_and_the_callers_switches_come_back(asked, network, few, train, monkeypatch, request):
     monkeypatch.setattr(torch.backends.cudnn, "benchmark", True)
+    monkeypatch.setenv(capture.SWITCH, "0")
     torch.backends.cuda.matmul.allow_tf32 = True
     request.addfinalizer(lambda: setattr(torch.backends.cuda.matmul, "allow_tf32", False))
-    guard = mmac.repair(backdoored.model, backdoored.images, backdoored.labels, ON_GPU)  # and the device is probed
-    before, seen = switches(), set()
-    monkeypatch.setattr(stand_in, "watchers", [lambda op: "convolution" in str(op) and seen.add(switches())])
-    mmac.repair(backdoored.model, backdoored.images, backdoored.labels, ON_GPU)
-    guard.predict(backdoored.images)
-    train(few, trigger="badnet")
-    with exact(GPU):
-        Network.of(backdoored.model, (1, 16, 16), GPU)
-    assert seen == {(False, False, False, True)}
-    assert switches() == before == (True, True, True, False)
+    if asked:
+        request.getfixturevalue("deterministic")
+    before, (images, labels) = switches(), tensors(few.test, GPU)
+    with Convolutions() as brief:
+        fit(Suspect(network, images, labels, ""), ON_GPU).predict(images)
+        train(trigger="badnet")
+    monkeypatch.setattr(loop, "AUTOTUNED", 1)
+    with Convolutions() as long:
+        train(trigger="badnet")
+    assert brief.seen == {(False, False, False, asked)}
+    assert long.seen == {(False, False, not asked, asked)}
+    assert switches() == before == (True, True, True, asked)
     assert torch.backends.cudnn.allow_tf32
+
+
+def test_a_model_is_traced_under_those_switches(backdoored):
+    with exact(GPU):
+        assert Network.of(backdoored.model, (1, 16, 16), GPU).classes == 10
