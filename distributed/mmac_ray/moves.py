@@ -4,6 +4,11 @@ MOVES = {
     "mmac_ray.cli": ["mmac_ray.cli.commands", "mmac_ray.cli.options", "mmac_ray.cli.script"],
     "mmac_ray.cluster": ["mmac_ray.execution.cluster"],
     "mmac_ray.driver": ["mmac_ray.cli.driver"],
+    "mmac_ray.execution.pool": ["mmac_ray.execution.actor"],
+    "mmac_ray.execution.trainer": [
+        "LONGEST = mmac.core.checkpoints:LONGEST",
+        "WEIGHT_RATE = mmac.core.checkpoints:BYTES_A_SECOND",
+    ],
     "mmac_ray.folder": ["mmac_ray.storage.folder"],
     "mmac_ray.jobs": [
         "mmac_ray.execution.dispatcher",

@@ -50,20 +50,13 @@ class Host:
     def address(self):
         return ADDRESSES[self.name]
 
+    def command(self, *command, folder=HOME):
+        """What runs a command there, as its user."""
+        enter = ("nsenter", "--target", self.init.pid, "--net", "--pid", "--uts", "--mount")
+        return *enter, "env", "-C", folder, f"HOME={HOME}", *(f"{k}={v}" for k, v in QUIET.items()), *command
+
     def run(self, *command, folder=HOME, **options):
-        """Run a command there, as its user."""
-        enter = (
-            "nsenter",
-            "--target",
-            self.init.pid,
-            "--net",
-            "--pid",
-            "--uts",
-            "--mount",
-        )
-        return run(
-            *enter, "env", "-C", folder, f"HOME={HOME}", *(f"{k}={v}" for k, v in QUIET.items()), *command, **options
-        )
+        return run(*self.command(*command, folder=folder), **options)
 
     def ray(self, command, *arguments, **options):
         """A launcher's command, from the checkout."""

@@ -12,28 +12,37 @@ LOOPBACK = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"  # at 0, Ray has one node, and st
 TOKEN = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.urandom(32).hex()}
 
 
-@contextmanager
-def running(home, *nodes):
-    """Start a node for each (options, environment), the first as the head. Yields `mmac sweep` on them."""
-    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-    port = free_port()
-    env = {"HOME": str(home), "RAY_enable_worker_prestart": "0", LOOPBACK: str(int(len(nodes) > 1)), **TOKEN, **QUIET}
+class Cluster:
+    """Nodes on loopback, the first as the head. Calling it runs `mmac sweep` on them."""
 
-    def sweep(*arguments, code=0, cwd=None, **variables):
+    def __init__(self, home, stack, several):
+        (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        self.home, self.stack, self.port, self.nodes = home, stack, free_port(), []
+        self.env = {"HOME": str(home), "RAY_enable_worker_prestart": "0", LOOPBACK: str(int(several)), **TOKEN, **QUIET}
+
+    def join(self, options, more=None):
+        """Start a node, and return its process."""
+        address, log = f"127.0.0.1:{self.port}", self.home / f"{len(self.nodes)}.log"
+        role = ("--address", address) if self.nodes else ("--head", "--port", self.port, "--include-dashboard=false")
+        start = (BIN / "ray", "start", *role, *options, "--block", "--node-ip-address", "127.0.0.1")
+        self.nodes.append(node := self.stack.enter_context(background(log, *start, env=self.env | (more or {}))))
+        wait_for(lambda: "Ray runtime started" in log.read_text() or node.poll() is not None)
+        assert node.poll() is None, log.read_text()
+        return node
+
+    def __call__(self, *arguments, code=0, cwd=None, **variables):
         with pytest.MonkeyPatch.context() as patch:
-            patch.chdir(cwd or home)
+            patch.chdir(cwd or self.home)
             for name, value in (TOKEN | variables).items():
                 patch.setenv(name, str(value))
-            return invoke("sweep", "--address", f"127.0.0.1:{port}", *arguments, code=code)
+            return invoke("sweep", "--address", f"127.0.0.1:{self.port}", *arguments, code=code)
 
+
+@contextmanager
+def running(home, *nodes, growing=False):
+    """A cluster with a node for each (options, environment). More can join one that is `growing`."""
     with ExitStack() as stack:
-        for number, (options, more) in enumerate(nodes):
-            head = ("--head", "--port", port, "--include-dashboard=false")
-            start = ("start", *(("--address", f"127.0.0.1:{port}") if number else head), *options, "--block")
-            log = home / f"{number}.log"
-            node = stack.enter_context(
-                background(log, BIN / "ray", *start, "--node-ip-address", "127.0.0.1", env=env | more)
-            )
-            wait_for(lambda log=log, node=node: "Ray runtime started" in log.read_text() or node.poll() is not None)
-            assert node.poll() is None, log.read_text()
-        yield sweep
+        cluster = Cluster(home, stack, growing or len(nodes) > 1)
+        for node in nodes:
+            cluster.join(*node)
+        yield cluster

@@ -64,6 +64,8 @@ def drive(materials: Materials, folder: Path, address: str | None, console: Cons
             undelivered = tracker.flush()
 
     print_summary(console, findings)
+    for warning in pool.warnings.values():
+        progress.say(warning)
     counts = progress.counts
     progress.say(
         f"This run trained {counts['trained']} victims, "

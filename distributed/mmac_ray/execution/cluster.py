@@ -19,6 +19,7 @@ from mmac_ray.study.schema import Resources
 # Workers free and reallocate large tensors at every step. By default glibc hands each back to the
 # kernel, and then pays a fault for every page.
 WORKER_ENV = {"MALLOC_TRIM_THRESHOLD_": str(1 << 28), "MALLOC_MMAP_THRESHOLD_": str(1 << 25)}
+WORKER_ENV["MALLOC_ARENA_MAX"] = "1"  # those two hold only for the main arena, and a job has a thread of its own
 # Without it, a worker that was given no GPU sees them all. Each worker reads it from its own environment.
 WORKER_ENV["RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO"] = "1"
 
@@ -108,7 +109,8 @@ def worker_sizes(resources: Resources, found: list[tuple[float, float]]) -> dict
             offer = ", ".join(f"{c:g} CPUs and {g:g} GPUs" for c, g in sorted(set(found)))
             raise MMACError(
                 f"A {role} needs {cpus} CPUs and {gpus:g} GPUs on one node, but the nodes have {offer}. "
-                f"Lower resources.cpus_per_{role} or resources.gpus_per_{role}."
+                f"Lower resources.cpus_per_{role} or resources.gpus_per_{role}. If larger nodes will join, set "
+                "resources.autoscale and resources.max_workers."
             )
         sizes[role] = (cpus, gpus)
     return sizes

@@ -3,11 +3,14 @@
 import io
 import time
 from collections import OrderedDict
+from queue import SimpleQueue
+from typing import Any
 
 import numpy as np
 import ray
 import torch
 
+from mmac.core.checkpoints import Checkpoints
 from mmac.defenses import DEFENSES
 from mmac.experiments.examiner import Examiner
 from mmac.experiments.spec import VictimSpec
@@ -17,7 +20,7 @@ from mmac.guard.guard import Guard
 from mmac.guard.loading import assemble
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.execution.jobs import Defend, Examine, Job, Regrade
-from mmac_ray.execution.worker import Worker
+from mmac_ray.execution.worker import CHECKPOINT, Worker
 from mmac_ray.storage.store import EVIDENCE, WEIGHTS, Entry
 from mmac_ray.study.materials import LOADED_VICTIMS, Materials
 
@@ -28,25 +31,41 @@ class Defender(Worker):
     def __init__(self, materials: Materials, cpus: int, gpus: float) -> None:
         super().__init__(materials, cpus, gpus)
         self.loaded: OrderedDict[str, Examiner] = OrderedDict()
+        self.outbox: SimpleQueue[Entry | None] = SimpleQueue()  # checkpoints, for the actor to pass on
 
     def run(
-        self, job: Job, spec: VictimSpec, key: str, refs: dict[str, ray.ObjectRef], saved: Entry | None
+        self,
+        job: Job,
+        spec: VictimSpec,
+        key: str,
+        refs: dict[str, ray.ObjectRef],
+        saved: Entry | None,
+        resume: Entry | None = None,
     ) -> tuple[Entry, dict[str, np.ndarray]]:
         """Run a job on a victim. Returns its result, and shared work that is new.
 
-        `refs` holds the victim and the work shared so far; only what this actor lacks is fetched.
+        `refs` holds the victim and the work shared so far; only what this actor lacks is fetched. `resume` is
+        the job's last checkpoint.
         """
-        started = time.time()
+        started, spent = time.time(), resume.meta["seconds"] if resume else 0
+
+        def stamp() -> dict[str, Any]:
+            return self.stamp(started) | {"seconds": spent + time.time() - started}
+
+        def send(checkpoint: bytes) -> None:
+            self.outbox.put(Entry(stamp() | {"partial": True}, {CHECKPOINT: checkpoint}))
+
         try:
             examiner = self._load(spec, key, refs["victim"])
             shared = examiner.suspect.shared
             for name in refs.keys() - shared.keys() - {"victim"}:
                 shared[name] = torch.tensor(ray.get(refs[name]), device=self.device)
-            entry = _run(examiner, job, saved)
+            with examiner.suspect.checkpointed(Checkpoints(resume.blobs[CHECKPOINT] if resume else None, send)):
+                entry = _run(examiner, job, saved)
             new = {name: shared[name].cpu().numpy() for name in shared.keys() - refs.keys()}
         except Exception as error:
             return self.failure(error, started), {}
-        entry.meta |= self.stamp(started)
+        entry.meta |= stamp()
         return entry, new
 
     def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Examiner:

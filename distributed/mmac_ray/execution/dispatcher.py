@@ -103,8 +103,7 @@ class Dispatcher:
             async for ref in actor.train.remote(Train(victim.spec, parent, self.store.get("checkpoints", victim.id))):
                 entry: Entry = await ref
                 if entry.meta.get("partial"):
-                    if entry.blobs:
-                        await self.store.put_aside("checkpoints", victim.id, entry)
+                    await self._checkpoint(victim.id, entry)
                     self.progress.training(victim.name, len(entry.meta["epochs"]))
             return entry
 
@@ -125,7 +124,11 @@ class Dispatcher:
             if "victim" not in victim.refs:
                 victim.refs["victim"] = ray.put(self.store.require("victims", victim.id))
             saved = self.store.require("results", job.earlier.key) if isinstance(job, Regrade) else None
-            entry, shared = await actor.run.remote(job, victim.spec, victim.id, victim.refs, saved)
+            resume = self.store.get("checkpoints", key)
+            entry, shared = await actor.run.remote(job, victim.spec, victim.id, victim.refs, saved, resume)
+            while entry.meta.get("partial"):
+                await self._checkpoint(key, entry)
+                entry, shared = await actor.follow.remote()
             if len(victim.refs) < MAX_SHARED:
                 victim.refs |= {name: ray.put(array) for name, array in shared.items() if name not in victim.refs}
             return entry
@@ -134,6 +137,7 @@ class Dispatcher:
             entry = await self._attempt(self.pool.run(Role.TRIAL, victim.id, priority, call))
             if entry.meta.get("lasting", True):
                 await self.store.put_aside("results", key, entry)
+                self.store.remove("checkpoints", key)
             self.progress.did(job.kind)
             del self._running[key]
             return Result(key, entry.meta, RECORD in entry.blobs)
@@ -143,6 +147,11 @@ class Dispatcher:
                 return Result(key, entry.meta, RECORD in entry.blobs)
             self._running[key] = asyncio.create_task(compute())
         return await self._running[key]
+
+    async def _checkpoint(self, key: str, entry: Entry) -> None:
+        if entry.blobs:
+            await self.store.put_aside("checkpoints", key, entry)
+        self.pool.note(entry)
 
     async def _attempt(self, job: Coroutine[Any, Any, Entry]) -> Entry:
         try:

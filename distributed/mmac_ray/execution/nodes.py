@@ -83,6 +83,11 @@ def missing_workers(launcher: dict[str, Any], nodes: list[Node]) -> str:
     return ", ".join(listed) or f"{wanted - len(nodes) + 1} of {wanted}"
 
 
+def expects_workers(nodes: list[Node]) -> bool:
+    """Whether more nodes are to come: the launcher lists some that are missing, or none that is here does any work."""
+    return not any(node.cpus for node in nodes) or bool(missing_workers(_launcher(), nodes))
+
+
 def _launcher() -> dict[str, Any]:
     """What `ray up` left on the head."""
     with suppress(OSError, YAMLError):

@@ -1,8 +1,8 @@
 """The actors of a study, and which job each runs next.
 
-Actors are asked of Ray while there is work for them, and jobs go only to actors that have started. So a
-lost node needs no special case: its actors die, their jobs queue again, and their replacements wait in Ray
-until there is room.
+Actors are asked of Ray while there is work for them, and jobs go only to actors that have started. When a node is
+lost its actors die, their jobs queue again, and their replacements wait in Ray until there is room. When the size
+that suits the cluster changes, the actors of the old size are replaced.
 """
 
 import asyncio
@@ -10,76 +10,35 @@ import signal
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from enum import StrEnum
-from pkgutil import resolve_name
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import ray
 from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
+from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError, first_line
 from mmac_ray.execution import cluster
-from mmac_ray.execution.nodes import describe, live_nodes
-from mmac_ray.execution.startup import preload
+from mmac_ray.execution.actor import ROLES, Actor, Role, Start
+from mmac_ray.execution.faults import Quarantine, Retries, ask_for_a_gpu
+from mmac_ray.execution.nodes import Node, describe, expects_workers, live_nodes
+from mmac_ray.execution.sizing import Size, Sizer
+from mmac_ray.storage.store import Entry
 from mmac_ray.study.materials import LOADED_VICTIMS, Materials
 
-T = TypeVar("T")
+__getattr__ = moved_names(__name__)
 
-
-class Role(StrEnum):
-    """What an actor is for. `resources` sizes each by this name."""
-
-    TRAINER = "trainer"
-    TRIAL = "trial"
-
-
-ROLES = {Role.TRAINER: "mmac_ray.execution.trainer:Trainer", Role.TRIAL: "mmac_ray.execution.defender:Defender"}
 TICK = 0.5  # seconds between looks at the cluster, and that an idle actor may wait for its next job
-FAILED_STARTS = 5
+FAILED_STARTS = 5  # one after another. Actors that were starting together count once, since one lost node ends them all
+BROKEN_NODES = 3  # whose GPUs fail, with none that works, at which a study stops waiting for more nodes
 # Finishing what the search waits for comes first; baselines and final evaluations fill the gaps.
 URGENT, BACKGROUND = -1.0, float("inf")
 
 
 class WorkerLostError(Exception):
     """Every worker that tried a job died."""
-
-
-class Start(NamedTuple):
-    """Where an actor started, and what it found of its GPU."""
-
-    node_id: str
-    node: str
-    fault: str | None  # why it can't be used
-    warning: str | None
-
-
-@ray.remote
-class Actor:
-    """Hosts a trainer or a defender, so that only the workers import torch."""
-
-    def __init__(self, role: Role, *arguments: Any) -> None:
-        self.arguments = arguments
-        self._become(role)
-
-    def _become(self, role: Role) -> None:
-        preload(ROLES[role].partition(":")[0])
-        self.role, self.worker = role, resolve_name(ROLES[role])(*self.arguments)
-
-    def ready(self) -> Start:
-        """Returns once the actor has been placed and has started."""
-        worker = self.worker
-        return Start(ray.get_runtime_context().get_node_id(), worker.place["node"], worker.fault, worker.warning)
-
-    def train(self, *arguments: Any) -> Any:
-        yield from self.worker.train(*arguments)
-
-    def run(self, *arguments: Any) -> Any:
-        if self.role != Role.TRIAL:
-            self._become(Role.TRIAL)
-        return self.worker.run(*arguments)
 
 
 @dataclass(eq=False)
@@ -91,6 +50,10 @@ class Seat:
     busy: bool = False
     idle_since: float = 0.0
     victims: deque[str] = field(default_factory=lambda: deque(maxlen=LOADED_VICTIMS))
+    size: Size = (1, 0)
+    node_id: str = ""
+    gpu: str = ""  # its index on that node
+    dropped: bool = False  # by the pool, so that its job's end is no fault
 
 
 @dataclass(eq=False)
@@ -116,31 +79,40 @@ def _loss(error: RayError) -> str:
 
 
 class Pool:
-    """Connects to Ray when the first job needs it, so a finished study starts nothing."""
+    """Connects to Ray when the first job needs it, so a finished study starts nothing.
+
+    Attributes:
+        warnings: What it has warned of, by cause, for the study's last lines.
+    """
 
     def __init__(self, materials: Materials, address: str | None, say: Callable[[str], None]) -> None:
         self.materials, self.address, self.say = materials, address, say
         self.resources = materials.study.resources
         self.seats: dict[Role, list[Seat]] = {role: [] for role in ROLES}
         self.waiting: dict[Role, list[Request]] = {role: [] for role in ROLES}
-        self.sizes: dict[str, tuple[int, float]] = {}
+        self.sizes: dict[str, Size] = {}
         self.capacity = {role.value: 1 for role in ROLES}
-        self._failed_starts: Counter[str] = Counter()
-        self._unusable: dict[str, Start] = {}  # by node
-        self._warned: set[str] = set()
+        self.warnings: dict[object, str] = {}
+        self._sizer, self._quarantine = Sizer(self.resources), Quarantine()
+        self._failed_starts: list[str] = []
+        self._stored = 0  # results and checkpoints
+        self._had_a_gpu = False
+        self._gpu_request: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
         self._stack = ExitStack()
 
     def connect(self) -> None:
-        """Join or start Ray, and refuse resources that no node can give."""
+        """Join or start Ray, and refuse resources that no node can give, unless more nodes are to come."""
         if self.sizes:
             return
         on_terminate = signal.getsignal(signal.SIGTERM)
         self._stack.enter_context(cluster.connected(self.address))
         signal.signal(signal.SIGTERM, on_terminate)  # Ray installs a handler that exits at once
-        self.say(describe(live_nodes(), embedded=not self.address) + "\n")
-        self.sizes = cluster.worker_sizes(self.resources, cluster.nodes())
-        self._measure()
+        nodes = live_nodes()
+        self.say(describe(nodes, embedded=not self.address) + "\n")
+        if not self._may_grow(nodes):
+            cluster.worker_sizes(self.resources, cluster.nodes())
+        self._measure(nodes)
         for name in set(self.materials.modules) - {"__main__"}:  # no other node has the researcher's files
             ray.cloudpickle.register_pickle_by_value(sys.modules[name])
         self._materials = ray.put(self.materials)
@@ -150,72 +122,145 @@ class Pool:
         self._stack.close()
 
     async def maintain(self) -> None:
-        """Follow the cluster's size and retire idle actors, until cancelled."""
+        """Follow the cluster's nodes and retire idle actors, until cancelled."""
         while True:
             await asyncio.sleep(TICK)
             if self.sizes:
-                self._measure()
+                self._measure(nodes := live_nodes())
+                self._seek_gpus(nodes)
                 self._retire()
                 self._balance()
-            if self._failed_starts.total() >= FAILED_STARTS:
+            if len(self._failed_starts) >= FAILED_STARTS:
                 raise MMACError(
-                    f"Workers fail to start ({self._failed_starts.most_common()[0][0]}). Check that every node "
-                    "has this version of mmac, and enough memory."
+                    f"Workers fail to start ({Counter(self._failed_starts).most_common()[0][0]}). Check that every "
+                    "node has this version of mmac, and enough memory."
                 )
 
-    async def run(self, role: Role, victim: str, priority: float, job: Callable[[Any], Awaitable[T]]) -> T:
+    def note(self, entry: Entry) -> None:
+        """Learn from what a worker sent: a result, or a part of one."""
+        self._sizer.measured(entry.meta.get("gpu_memory_share"))
+        self._stored += bool(entry.blobs) or not entry.meta.get("partial")
+
+    async def run(self, role: Role, victim: str, priority: float, job: Callable[[Any], Awaitable[Entry]]) -> Entry:
         """Run `job` on an actor, and again on another if that one dies. A low priority goes first."""
         self.connect()
-        loop = asyncio.get_running_loop()
-        for attempt in range(self.resources.retries + 1):
+        loop, retries = asyncio.get_running_loop(), Retries(self.resources.retries, self._stored)
+        while True:
             request = Request(victim, priority, loop.create_future())
             self.waiting[role].append(request)
             loop.call_soon(self._balance)  # not at once, so that jobs asked for together are ranked together
             seat = await request.granted
             try:
-                return await job(seat.actor)
+                self.note(entry := await job(seat.actor))
+                if not (entry.meta.get("out_of_memory") and self._sizer.relieve(role, seat.size)):
+                    return entry
+                self.say(
+                    "A job ran out of memory on a shared GPU. It will run again, and fewer workers will share one."
+                )
+                self._measure(live_nodes())
             except RayError as error:
+                if seat.dropped:
+                    continue
                 self._drop(role, seat)
-                reason = _loss(error)
-                if attempt < self.resources.retries:
-                    self.say(f"A {role} worker was lost; its job will run again. Cause: {reason}")
+                if not await retries.may_retry(seat.node_id, self._stored):
+                    raise WorkerLostError(
+                        f"its worker died each time, {retries.losses} in all; {_loss(error)}"
+                    ) from None
+                self.say(f"A {role} worker was lost; its job will run again. Cause: {_loss(error)}")
             finally:
                 seat.busy, seat.idle_since = False, time.monotonic()
                 loop.call_soon(self._balance)
-        raise WorkerLostError(f"its worker died each time, {attempt + 1} in all; {reason}")
 
-    def _measure(self) -> None:
-        for role, (cpus, gpus) in self.sizes.items():
-            fits = cluster.capacity(cluster.nodes(without=self._unusable if gpus else ()), cpus, gpus)
-            if gpus and self._unusable and not fits:
-                last = list(self._unusable.values())[-1]
-                raise MMACError(
-                    f"No node has a GPU that works. On {last.node}: {last.fault} To run on the CPUs, set "
-                    "resources.gpus_per_trainer and resources.gpus_per_trial to 0."
-                )
-            limit = self.resources.max_workers or fits
-            self.capacity[role] = limit if self.resources.autoscale else min(fits, limit)
+    def _may_grow(self, nodes: list[Node]) -> bool:
+        return self.resources.autoscale or bool(self.address and expects_workers(nodes))
+
+    def _jobs(self, role: Role) -> int:
+        return len(self.waiting[role]) + sum(seat.busy for seat in self.seats[role])
+
+    def _warn(self, cause: object, text: str) -> None:
+        if cause not in self.warnings:
+            self.warnings[cause] = f"Warning: {text}"
+            self.say(self.warnings[cause])
+
+    def _measure(self, nodes: list[Node]) -> None:
+        self._quarantine.release(nodes)
+        before, usable = self.sizes, self._quarantine.usable(nodes)
+        self.sizes = self._sizer.sizes([(node.cpus, node.gpus) for node in nodes], sum(map(self._jobs, ROLES)))
+        fits = {role: cluster.capacity(usable, *size) for role, size in self.sizes.items()}
+        if any(gpus and not fits[role] for role, (_, gpus) in self.sizes.items()):
+            self._check_gpus(nodes)
+        for role, count in fits.items():  # where none fits, one actor waits in Ray, and an autoscaler sees that
+            limit = self.resources.max_workers or count
+            self.capacity[role] = max(limit if self.resources.autoscale else min(count, limit), 1)
+        if not before and not all(fits.values()):
+            self.say("No node has room for a worker yet. The study waits for one to join.")
+        elif self.sizes != before and (chosen := [self.sizes[r][1] for r in ROLES if self._sizer.is_open(r)]):
+            if gpus := max(chosen):
+                self.say(f"Workers take GPUs, {round(1 / gpus)} on each.")
+            elif self.address:
+                self.say("No node has a GPU for a worker. Work runs on CPUs, and moves to any GPU that joins.")
+
+    def _check_gpus(self, nodes: list[Node]) -> None:
+        """No GPU is usable. Stop the study, unless a fault may pass or a working GPU may join."""
+        held = [each.start for each in self._quarantine.held]
+        if not held or any(start.passing for start in held):
+            return
+        if not self._may_grow(nodes) or (len(self._quarantine.broken) >= BROKEN_NODES and not self._had_a_gpu):
+            raise MMACError(
+                f"No node has a GPU that works. On {held[-1].node}: {held[-1].fault} To run on the CPUs, set "
+                "resources.gpus_per_trainer and resources.gpus_per_trial to 0."
+            )
+
+    def _seek_gpus(self, nodes: list[Node]) -> None:
+        """For the roles that work on CPUs, warn of an idle GPU, or ask an autoscaler for one."""
+        for role in (role for role in ROLES if self.seats[role] and not self.sizes[role][1]):
+            is_open = self._sizer.is_open(role)
+            if any(node.gpus for node in nodes):
+                if role not in self.warnings and ray.available_resources().get("GPU", 0) > 0:
+                    remedy = f"Lower resources.cpus_per_{role}" if is_open else f"Raise resources.gpus_per_{role}"
+                    self._warn(role, f"{role} jobs ran on CPUs beside an idle GPU. {remedy} to use it.")
+            elif is_open and self.resources.autoscale and (not self._gpu_request or self._gpu_request.done()):
+                self._gpu_request = self._spawn(ask_for_a_gpu())
 
     def _balance(self) -> None:
+        self._resize()
         self._hand_over()
         for role, seats in self.seats.items():
-            waiting = self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
-            for seat in seats:
-                if waiting and seat.started and not seat.busy:
-                    in_hand = {other.victims[-1] for other in seats if other.busy}
-                    request = min(waiting, key=lambda r: r.rank(seat, in_hand))
-                    waiting.remove(request)
-                    seat.busy = True
-                    if request.victim in seat.victims:
-                        seat.victims.remove(request.victim)
-                    seat.victims.append(request.victim)
-                    request.granted.set_result(seat)
+            self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
+            while self.waiting[role] and (idle := [seat for seat in seats if seat.started and not seat.busy]):
+                load = Counter((seat.node_id, seat.gpu) for seat in seats if seat.busy and seat.gpu)
+                self._grant(role, min(idle, key=lambda seat: load[seat.node_id, seat.gpu]))
             room = self.capacity[role]
             if self.resources.max_workers:
-                others = sum(len(other) for other in self.seats.values() if other is not seats)
+                others = sum(self._staff(other) for other in ROLES if other != role)
                 room = min(room, self.resources.max_workers - others)
-            for _ in range(min(len(waiting) + sum(seat.busy for seat in seats), room) - len(seats)):
+            for _ in range(min(self._jobs(role), room) - self._staff(role)):
                 self._hire(role)
+
+    def _staff(self, role: Role) -> int:
+        """How many actors a role has, without those on CPUs that only fill in until one on a GPU has started."""
+        return sum(bool(seat.size[1]) == bool(self.sizes[role][1]) for seat in self.seats[role])
+
+    def _grant(self, role: Role, seat: Seat) -> None:
+        in_hand = {other.victims[-1] for other in self.seats[role] if other.busy}
+        request = min(self.waiting[role], key=lambda r: r.rank(seat, in_hand))
+        self.waiting[role].remove(request)
+        seat.busy = True
+        if request.victim in seat.victims:
+            seat.victims.remove(request.victim)
+        seat.victims.append(request.victim)
+        request.granted.set_result(seat)
+
+    def _resize(self) -> None:
+        """Drop the actors of an outdated size once they are idle.
+
+        Those on CPUs work on until one on a GPU has started. Their jobs then move there, from their checkpoints.
+        """
+        gpu_started = any(seat.started and seat.size[1] for seats in self.seats.values() for seat in seats)
+        for role, seats in self.seats.items():
+            for seat in [seat for seat in seats if seat.size != self.sizes[role]]:
+                if not seat.busy if seat.size[1] else gpu_started or not seat.started:
+                    self._drop(role, seat)
 
     def _hand_over(self) -> None:
         """A trainer with nothing to train takes waiting trials, if it has their size. A new actor takes seconds."""
@@ -233,45 +278,49 @@ class Pool:
         """Idle trainers give their GPU back at once; idle defenders only when a victim waits to be trained."""
         for role, seats in self.seats.items():
             unwanted = role == Role.TRAINER or self.waiting[Role.TRAINER]
+            needed = self._staff(role) < len(seats)  # by jobs that are to move
             for seat in list(seats):
                 idle = not seat.busy and not self.waiting[role] and time.monotonic() - seat.idle_since > TICK
-                if idle and unwanted:
+                if idle and unwanted and (seat.started or not needed):
                     self._drop(role, seat)
 
     def _hire(self, role: Role) -> None:
         cpus, gpus = self.sizes[role]
-        avoided = {"ray.io/node-id": f"!in({','.join(self._unusable)})"} if gpus and self._unusable else None
         options = Actor.options(  # type: ignore[attr-defined]
-            num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV}, label_selector=avoided
+            num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV}
         )
-        seat = Seat(options.remote(role, self._materials, cpus, gpus))
-        self.seats[role].append(seat)
+        self.seats[role].append(seat := Seat(options.remote(role, self._materials, cpus, gpus), size=(cpus, gpus)))
+        self._spawn(self._start(role, seat, len(self._failed_starts)))
 
-        async def start() -> None:
-            try:
-                found: Start = await seat.actor.ready.remote()
-            except RayError as error:
-                if seat in self.seats[role]:
-                    self._failed_starts[str(error).strip().splitlines()[-1]] += 1
-                    self._drop(role, seat)
-                return
-            warning = f"Its GPU can't be used, so it gets no GPU work. {found.fault}" if found.fault else found.warning
-            if warning and found.node_id not in self._warned:
-                self._warned.add(found.node_id)
-                self.say(f"Warning: {found.node}: {warning}")
-            if found.fault:
-                self._unusable[found.node_id] = found
-                if seat in self.seats[role]:
-                    self._drop(role, seat)
-            else:
-                seat.started, seat.idle_since = True, time.monotonic()
-                self._failed_starts.clear()
-                self._balance()
+    async def _start(self, role: Role, seat: Seat, failed_before: int) -> None:
+        try:
+            found: Start = await seat.actor.ready.remote()
+        except RayError as error:
+            if not seat.dropped:
+                if len(self._failed_starts) <= failed_before:
+                    self._failed_starts.append(str(error).strip().splitlines()[-1])
+                self._drop(role, seat)
+            return
+        if seat.dropped:
+            return
+        if found.fault:
+            self._warn(found.node_id, f"{found.node}: A GPU fails, and gets no GPU work until it works. {found.fault}")
+            self.seats[role].remove(seat)
+            self._quarantine.hold(seat.actor, seat.size, found)
+            return
+        if found.warning:
+            self._warn(found.node_id, f"{found.node}: {found.warning}")
+        seat.started, seat.idle_since, seat.node_id, seat.gpu = True, time.monotonic(), found.node_id, found.gpu
+        self._had_a_gpu |= bool(seat.size[1])
+        self._failed_starts.clear()
+        self._balance()
 
-        task = asyncio.create_task(start())
-        self._tasks.add(task)
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        self._tasks.add(task := asyncio.create_task(work))
         task.add_done_callback(self._tasks.discard)
+        return task
 
     def _drop(self, role: Role, seat: Seat) -> None:
         self.seats[role].remove(seat)
+        seat.dropped = True
         ray.kill(seat.actor)

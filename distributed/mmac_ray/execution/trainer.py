@@ -1,26 +1,31 @@
 """The actors that train victims."""
 
+import math
 import time
 from collections.abc import Iterator
 
-from mmac.experiments.victims import dumps
+from mmac.core.aliases import moved_names
+from mmac.core.checkpoints import checkpoint_interval, dumps
 from mmac.graph import pt2
 from mmac.graph.tracing import fingerprint
 from mmac.guard.record import MODEL
 from mmac_ray.execution.jobs import Train
-from mmac_ray.execution.worker import Worker
+from mmac_ray.execution.worker import CHECKPOINT, Worker
 from mmac_ray.storage.store import WEIGHTS, Entry
 
-CHECKPOINT = "checkpoint.safetensors"
-CHECKPOINT_SECONDS, LONGEST = 1.0, 600.0  # the least and the most between checkpoints, if epochs are no longer
-WEIGHT_RATE = 100_000  # bytes of weights that a trainer sends the head a second. Their moments come on top
+__getattr__ = moved_names(__name__)
+
+CHECKPOINT_SECONDS = 1.0  # the least between checkpoints
 
 
 class Trainer(Worker):
     """Holds its GPU for as long as there are victims to train."""
 
-    def train(self, job: Train) -> Iterator[Entry]:
-        """Yield each epoch, with a checkpoint if one is due, and last the victim or the reason that it failed."""
+    def train(self, job: Train, deadline: float = math.inf) -> Iterator[Entry]:
+        """Yield each epoch, with a checkpoint if one is due, and last the victim or the reason that it failed.
+
+        Every epoch that ends after `deadline`, a time of day in seconds, has a checkpoint.
+        """
         spec, parent, resume = job.spec, job.parent, job.resume
         started = saved = time.time()
         epochs = list(resume.meta["epochs"]) if resume else []
@@ -30,16 +35,17 @@ class Trainer(Worker):
             checkpoint = resume.blobs[CHECKPOINT] if resume else None
             clean, defense, since = self.materials.clean(), self.materials.known_to(spec.attack), started
             size = sum(tensor.nbytes for tensor in victim.state_dict().values())
-            interval = min(max(size / WEIGHT_RATE, CHECKPOINT_SECONDS), LONGEST)
+            interval = checkpoint_interval(size, CHECKPOINT_SECONDS)  # the moments come on top
 
             def due() -> bool:
-                return time.time() - saved >= interval
+                return time.time() >= min(saved + interval, deadline)
 
             for loss, state in victim.learn(source, clean, defense, checkpoint, len(epochs), due):
                 epochs.append({"loss": loss, "seconds": time.time() - since, "pid": self.place["pid"]})
                 since = time.time()
                 saved = since if state else saved
-                yield Entry({"epochs": list(epochs), "partial": True}, {CHECKPOINT: state} if state else {})
+                meta = self.stamp(started) | {"epochs": list(epochs), "partial": True}
+                yield Entry(meta, {CHECKPOINT: state} if state else {})
             blobs = {WEIGHTS: dumps(victim.state_dict()), MODEL: pt2.dumps(victim.network().program)}
             meta = {
                 **self.stamp(started),

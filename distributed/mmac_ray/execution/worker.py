@@ -8,16 +8,16 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import ray
 import torch
 
 from mmac.core.errors import MMACError, first_line
-from mmac.core.hardware import CPU, exact, fault
+from mmac.core.hardware import CPU, FREE_MEMORY, be_deterministic, exact, fault, is_out_of_memory, peak_memory_share
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim
 from mmac_ray.storage.store import Entry
 from mmac_ray.study.materials import Materials
 
+CHECKPOINT = "checkpoint.safetensors"
 UNSEEN = "Ray counts a GPU there, but PyTorch sees none, so its work runs on the CPU. Is PyTorch a CPU build?"
 
 
@@ -33,15 +33,18 @@ class Worker:
         torch.set_num_threads(cpus)
         self.materials = materials
         materials.register()
+        if materials.study.resources.deterministic:
+            be_deterministic()
         counted = bool(gpus and torch.cuda.device_count())
         self.fault = fault(torch.device("cuda")) if counted else None
+        self.fault_may_pass = bool(self.fault and self.fault.endswith(FREE_MEMORY))
         self.warning = None if counted or not gpus else UNSEEN
         self.device = torch.device("cuda") if counted and not self.fault else CPU
         self.scratch = tempfile.TemporaryDirectory(prefix="mmac-worker-")
         self._for_life = ExitStack()
         self._for_life.enter_context(exact(self.device))
         self.place = {
-            "node": f"{socket.gethostname()} ({ray.util.get_node_ip_address()})",
+            "node": socket.gethostname(),
             "device": torch.cuda.get_device_name() if self.device.type == "cuda" else "cpu",
             "gpu": os.environ.get("CUDA_VISIBLE_DEVICES", "") if gpus else "",
             "threads": torch.get_num_threads(),
@@ -54,9 +57,10 @@ class Worker:
         return Victim(local, self.materials.data, self.device, saved, self.materials.pretrained.get(spec.model.name))
 
     def stamp(self, started: float) -> dict[str, Any]:
-        """Where and when a job ran."""
+        """Where and when a job ran, and how much of its GPU's memory this worker has needed so far."""
         ended = time.time()
-        return {"place": self.place, "started": started, "ended": ended, "seconds": ended - started}
+        times = {"started": started, "ended": ended, "seconds": ended - started}
+        return {"place": self.place, **times, "gpu_memory_share": peak_memory_share(self.device)}
 
     def failure(self, error: Exception, started: float) -> Entry:
         """A job's error as its result. A `lasting` one would only happen again.
@@ -65,8 +69,8 @@ class Worker:
         """
         lasting = isinstance(error, MMACError | FloatingPointError)
         reason = str(error) if lasting else first_line(error)
-        if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in str(error):
+        if crowded := is_out_of_memory(error):
             reason = f"out of memory ({reason}); lower the batch sizes or J_c, or run fewer workers"
         elif not lasting and fault(self.device):
             raise DeviceLostError(reason) from None
-        return Entry({"error": reason, "lasting": lasting, **self.stamp(started)})
+        return Entry({"error": reason, "lasting": lasting, "out_of_memory": crowded, **self.stamp(started)})

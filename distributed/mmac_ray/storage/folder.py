@@ -17,7 +17,7 @@ from mmac.method.config import THOROUGH, RepairConfig
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
 
-FORMAT = 3
+FORMAT = 4
 STUDY, OUTCOME, RESULTS, REPORT, DATABASE = (
     "study.json",
     "outcome.json",

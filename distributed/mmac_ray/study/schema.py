@@ -146,7 +146,7 @@ class Splits(Config):
 
 
 class Resources(Config):
-    """What each worker holds. GPUs left as None mean one if the cluster has any."""
+    """What each worker holds. GPUs left as None follow the nodes: none, a whole one, or a share of one."""
 
     cpus_per_trainer: int = Field(1, ge=1)
     gpus_per_trainer: float | None = Field(None, ge=0, le=1)
@@ -155,11 +155,12 @@ class Resources(Config):
     max_workers: int | None = Field(None, ge=1)
     autoscale: bool = Field(False, description="ask for max_workers even if their nodes don't exist yet")
     retries: int = Field(3, ge=0, description="of a job whose worker died")
+    deterministic: Annotated[bool, Added(False)] = Field(False, description="on a GPU, at some cost in speed")
 
     @model_validator(mode="after")
     def _explicit(self) -> Self:
-        if self.autoscale and None in (self.max_workers, self.gpus_per_trainer, self.gpus_per_trial):
-            raise ValueError("autoscale can't see future nodes. Set max_workers, gpus_per_trainer and gpus_per_trial.")
+        if self.autoscale and self.max_workers is None:
+            raise ValueError("autoscale can't see future nodes. Set max_workers.")
         return self
 
 

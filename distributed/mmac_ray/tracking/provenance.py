@@ -13,11 +13,14 @@ import zipfile
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import distribution
+from importlib.util import find_spec
 from pathlib import Path
-
-from mlflow.entities import Dataset, DatasetInput, InputTag
+from typing import TYPE_CHECKING
 
 import mmac
+
+if TYPE_CHECKING:  # the rest of this module also serves where MLflow is not installed
+    from mlflow.entities import DatasetInput
 
 
 @cache
@@ -67,7 +70,9 @@ def machine() -> str:
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
     name = re.search(r"model name\s*: (.*)", text)
-    libraries = ", ".join(f"{library} {distribution(library).version}" for library in ("torch", "ray", "mlflow"))
+    libraries = ", ".join(
+        f"{library} {distribution(library).version}" for library in ("torch", "ray", "mlflow") if find_spec(library)
+    )
     return (
         f"{name[1] if name else platform.machine()}, {os.cpu_count()} cores, "
         f"{'with' if 'bf16' in text else 'no'} bfloat16; Python {platform.python_version()}, {libraries}"
@@ -78,6 +83,8 @@ def _commit() -> str | None:
     """The commit that mmac was installed from, or that its checkout is at."""
     installed = json.loads(distribution("mmac").read_text("direct_url.json") or "{}")
     checkout = Path(mmac.__path__[0]).parent
+    if (packed := checkout / "COMMIT").is_file():  # a pack for a GPU machine, which has no git
+        return packed.read_text().strip()
     if (checkout / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             command = ["git", "-C", str(checkout), "rev-parse", "HEAD"]
@@ -85,7 +92,9 @@ def _commit() -> str | None:
     return installed.get("vcs_info", {}).get("commit_id")
 
 
-def dataset_input(name: str, digest: str, path: Path | None, context: str) -> DatasetInput:
+def dataset_input(name: str, digest: str, path: Path | None, context: str) -> "DatasetInput":
     """A data set, and what a run used it for."""
+    from mlflow.entities import Dataset, DatasetInput, InputTag
+
     source = json.dumps({"uri": str(path.resolve()) if path else name})
     return DatasetInput(Dataset(name, digest, "local", source), [InputTag("mlflow.data.context", context)])

@@ -55,8 +55,8 @@ def sweep(tmp_path_factory):
 
 def test_a_node_whose_gpu_fails_is_avoided_and_one_that_torch_cannot_see_is_named(sweep, tmp_path):
     output = sweep(tmp_path)
-    assert output.count("gets no GPU work") == output.count("driver on your system is too old") == 1
-    assert output.count("PyTorch sees none") == 1
+    for warning in ("gets no GPU work", "driver on your system is too old", "PyTorch sees none"):
+        assert output.count(warning) == 2, "once when it is found, and once in the closing lines"
     assert len({job["place"]["pid"] for job in entries(tmp_path, "victims").values()}) == 1, "the head trained both"
 
 
@@ -75,3 +75,4 @@ def test_an_actor_is_replaced_after_a_sticky_error_and_sees_no_gpu_that_it_was_n
     assert broken not in others
     assert len(entries(tmp_path, "victims")) == 2
     assert set(visible) == {"''"}
+    assert "trainer jobs ran on CPUs beside an idle GPU. Raise resources.gpus_per_trainer" in output
