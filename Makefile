@@ -3,7 +3,7 @@ BIN := .venv/bin
 # A command to run Ray under, such as one that gives it a private network. Installation runs outside it.
 ISOLATE ?=
 
-.PHONY: run test test-slow test-downloads test-oldest lint docs bench tables
+.PHONY: run test test-slow test-gpu test-downloads test-oldest lint docs bench pack tables
 
 run: CPU_TORCH = $(BIN)/python scripts/cpu_torch.py
 run: .venv/installed
@@ -14,6 +14,9 @@ test: .venv/installed-dev
 
 test-slow: .venv/installed-dev
 	$(ISOLATE) $(BIN)/python -m pytest -m "slow and not downloads"
+
+test-gpu: .venv/installed-dev
+	MMAC_TEST_DEVICE=cuda $(ISOLATE) $(BIN)/python -m pytest -m "" tests/gpu
 
 test-downloads: .venv/installed-dev
 	$(BIN)/python -m pytest -m downloads
@@ -34,6 +37,10 @@ lint: .venv/installed-dev
 
 bench: .venv/installed-dev
 	$(ISOLATE) $(BIN)/python -m benchmarks $(ARGS)
+
+# For a GPU machine with no network: make pack ARGS="--data CIFAR10"
+pack: .venv/installed
+	$(BIN)/python scripts/pack.py $(ARGS)
 
 tables: .venv/installed
 	$(BIN)/python -m benchmarks.tables

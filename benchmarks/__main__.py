@@ -24,6 +24,7 @@ PARTS = {
     "driver": "benchmarks.driver:run",
     "sweep": "benchmarks.sweep:run",
     "training": "benchmarks.training:run",
+    "gpu": "benchmarks.gpu:run",
     "quality": "benchmarks.quality:run",
 }
 

@@ -13,6 +13,7 @@ from mmac.core.files import write_atomically
 from mmac.method.config import RepairConfig
 from mmac_ray.report.findings import Findings
 from mmac_ray.storage.store import check_format
+from mmac_ray.study.schema import Study
 
 FORMAT = 1
 USUAL = RepairConfig.mmdf()  # a study's `repair`. A file has what differs from it
@@ -34,19 +35,23 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
     study, outcome = findings.study, findings.outcome
     if outcome["failures"] or not outcome.get("origin"):
         raise MMACError(f"{folder} has failed work, or does not say what made it. Run its sweep again.")
+    about = outcome["origin"] | {key: outcome[key] for key in ("images", "titles")}
+    about["winners"] = {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches}
+    write(path := into / f"{study.name}.json", study, about, findings.reported())
+    return path
+
+
+def write(path: Path, study: Study, about: dict[str, Any], rows: pd.DataFrame) -> None:
+    """Write a result file. `about` has the origin, the counts of images and the defenses' titles."""
     about = {
         "format": FORMAT,
-        **outcome["origin"],
-        **{key: outcome[key] for key in ("images", "titles")},
+        **about,
         "repair": {name: value for name, value in study.repair if value != getattr(USUAL, name)},
         "held_out": study.search.held_out,
-        "winners": {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches},
         "columns": WORDS + FIGURES,
     }
-    rows = json.loads(findings.reported()[WORDS + FIGURES].to_json(orient="values", double_precision=4))
-    _write(path := into / f"{study.name}.json", about, rows)
+    _write(path, about, json.loads(rows.reindex(columns=WORDS + FIGURES).to_json(orient="values", double_precision=4)))
     supersede(path)
-    return path
 
 
 def supersede(path: Path) -> None:

@@ -16,9 +16,16 @@ import torch
 def seconds(work: Callable[[], object]) -> float:
     """How long one call takes. What it warns of is beside the point."""
     with warnings.catch_warnings(action="ignore"):
-        started = time.perf_counter()
+        started = _now()
         work()
-        return time.perf_counter() - started
+        return _now() - started
+
+
+def _now() -> float:
+    """The time once a GPU has done all that it was given."""
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
 
 def repeated(work: Callable[[], object], count: int) -> list[float]:

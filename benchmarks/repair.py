@@ -1,6 +1,7 @@
 """MMDF and the guard on ResNet-18, against the published recipe run as its authors run it."""
 
 import copy
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
@@ -22,15 +23,20 @@ REPEATS, ROUNDS = 3, 2
 
 def authors(data: Path | None) -> list[float]:
     """Plain eager float32, one class at a time, weight gradients on, original logits recomputed. Extrapolated."""
-    model, images, _ = resnet18(data)
+    return authors_on(*resnet18(data)[:2])
+
+
+def authors_on(model: nn.Module, images: Tensor, steps: int = 1, repeats: int = 3) -> list[float]:
+    """`authors`, on the device of this ResNet-18 and its images. Each repeat times so many steps of either kind."""
+    model, device = copy.deepcopy(model), images.device
     bounded, bounds = copy.deepcopy(model), []
     for name, module in bounded.named_modules():
         if isinstance(module, nn.ReLU):
             norm = bounded.get_submodule(name.replace("act", "bn") if "." in name else "bn1")
             bounds.append(torch.ones_like(norm.weight).view(-1, 1, 1).requires_grad_())  # type: ignore[arg-type]
             module.register_forward_hook(lambda module, inputs, output, z=bounds[-1]: torch.min(output, z))
-    optimizer, noise = torch.optim.Adam(bounds, 0.1), torch.rand(167, 3, 32, 32)
-    classes = torch.zeros(167, dtype=torch.long)
+    optimizer, noise = torch.optim.Adam(bounds, 0.1), torch.rand(167, 3, 32, 32, device=device)
+    classes = torch.zeros(167, dtype=torch.long, device=device)
 
     def ascent() -> None:
         margin(model(noise[:50].clone().requires_grad_()), classes[:50]).sum().backward()
@@ -41,10 +47,11 @@ def authors(data: Path | None) -> list[float]:
         (loss + 0.4 * margin(bounded(noise), classes).mean()).backward()
         optimizer.step()
 
-    ascents, steps = passes_for_bounds(mmac.RepairConfig.published(), len(images), 10)
-    return [
-        a * ascents / 50 + s * steps / (2 * 167) for a, s in zip(repeated(ascent, 3), repeated(step, 3), strict=True)
-    ]
+    def timed(work: Callable[[], None]) -> list[float]:
+        return [each / steps for each in repeated(lambda: [work() for _ in range(steps)], repeats)]  # type: ignore[func-returns-value]
+
+    ascending, descending = passes_for_bounds(mmac.RepairConfig.published(), 500, 10)
+    return [a * ascending / 50 + s * descending / (2 * 167) for a, s in zip(timed(ascent), timed(step), strict=True)]
 
 
 def ours(data: Path | None, config: mmac.RepairConfig) -> float:

@@ -6,10 +6,12 @@ A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES ar
 import json
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.keep import RESULTS, Kept, read
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
@@ -127,6 +129,7 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "asr": asr,
     "headline": headline,
     "signals": signals,
+    **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},
 }
 
 
