@@ -2,7 +2,7 @@
 # A CPU head, and up to 16 one-GPU workers that start when a study asks for them. From the checkout:
 #   ray up cluster/aws-gpu.yaml
 #   ray submit cluster/aws-gpu.yaml sweeps/adaptive.py -- --scale paper --set resources.autoscale=true \
-#     --set resources.max_workers=16 --set resources.gpus_per_trainer=1 --set resources.gpus_per_trial=0.5
+#     --set resources.max_workers=16
 cluster_name: mmac-gpu
 max_workers: 16
 idle_timeout_minutes: 5

@@ -4,12 +4,15 @@ A small network's kernels take microseconds, so a GPU that is fed by Python most
 captured as a graph is launched by one call.
 """
 
+import gc
 import os
 import random
+import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import torch
@@ -56,11 +59,18 @@ class HostTraffic(TorchDispatchMode):
         return result
 
 
+@cache
+def _side_stream(device: torch.device, thread: int) -> torch.cuda.Stream:
+    """One for each thread, since every stream costs a workspace and a cache of memory."""
+    return torch.cuda.Stream(device)
+
+
 class CUDAGraphs:
-    """Records graphs that share one pool of memory, on a stream of their own."""
+    """Records graphs that share one pool of memory, on a side stream."""
 
     def __init__(self, device: torch.device) -> None:
-        self.device, self.stream, self.pool = device, torch.cuda.Stream(device), torch.cuda.graph_pool_handle()
+        self.device, self.pool = device, torch.cuda.graph_pool_handle()
+        self.stream = _side_stream(device, threading.get_ident())
 
     @contextmanager
     def warming_up(self) -> Iterator[None]:
@@ -75,10 +85,23 @@ class CUDAGraphs:
 
     def record(self, work: Callable[[], Tensor]) -> tuple[Callable[[], None], Tensor]:
         """Capture `work` without running it. Returns the graph's replay, and the tensor that each replay fills."""
-        graph = torch.cuda.CUDAGraph()
-        # The outer block restores the stream if the capture fails. Other threads may go on using CUDA meanwhile.
-        with self.warming_up(), torch.cuda.graph(graph, self.pool, self.stream, capture_error_mode="thread_local"):
-            output = work()
+        try:
+            return self._record(work, self.pool)
+        except RuntimeError:
+            # A failed capture leaves the device's generator unusable until another capture has ended.
+            self._record(lambda: torch.zeros(1, device=self.device), None)
+            raise
+
+    def _record(self, work: Callable[[], Tensor], pool: Any) -> tuple[Callable[[], None], Tensor]:
+        graph, collecting = torch.cuda.CUDAGraph(), gc.isenabled()
+        gc.disable()  # freeing an older graph is not allowed during a capture
+        try:
+            # The outer block restores the stream if the capture fails. Other threads may go on using CUDA.
+            with self.warming_up(), torch.cuda.graph(graph, pool, self.stream, capture_error_mode="thread_local"):
+                output = work()
+        finally:
+            if collecting:
+                gc.enable()
         return graph.replay, output
 
 

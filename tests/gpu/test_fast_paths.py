@@ -124,22 +124,6 @@ def test_a_step_that_needs_the_host_runs_plainly_with_one_warning(fault, cause, 
     assert (len(warned), replays) == (1, [])
 
 
-def test_a_capture_that_fails_half_way_loses_no_step(replays):
-    total, calls = torch.zeros((), device=GPU), []
-
-    def add(amount):
-        calls.append(total.add_(amount))
-        if len(calls) == capture.WARM_UPS + 1:
-            float(total)
-        return total
-
-    step = CapturedStep(add, GPU, "It")
-    with pytest.warns(mmac.MMACWarning, match="can't run as a CUDA graph"):
-        assert [float(step(amount)) for amount in (1.0, 2.0, 4.0, 8.0)] == [1, 3, 7, 15]
-    assert not replays
-    assert torch.rand(2, device=GPU).isfinite().all(), "the device's generator must be usable again"
-
-
 def test_an_attack_with_a_loss_of_its_own_runs_its_python_at_every_step(train, replays):
     calls = []
 
@@ -273,3 +257,19 @@ def test_in_bfloat16_a_resnet_learns_and_is_guarded(digits, make_victim):
     guard = mmac.repair(victim.model, *tensors(digits.test, GPU), mmac.RepairConfig(precision="bfloat16"))
     assert min(before.acc, before.asr) > 90
     assert exam.grade(guard.predict(exam.images)).asr < 10
+
+
+def test_a_capture_that_fails_half_way_loses_no_step(replays):
+    total, calls = torch.zeros((), device=GPU), []
+
+    def add(amount):
+        calls.append(total.add_(amount))
+        if len(calls) == capture.WARM_UPS + 1:
+            float(total)
+        return total
+
+    step = CapturedStep(add, GPU, "It")
+    with pytest.warns(mmac.MMACWarning, match="can't run as a CUDA graph"):
+        assert [float(step(amount)) for amount in (1.0, 2.0, 4.0, 8.0)] == [1, 3, 7, 15]
+    assert not replays
+    assert torch.rand(2, device=GPU).isfinite().all(), "the device's generator must be usable again"

@@ -86,22 +86,22 @@ class Retries:
     """One job's losses of its worker.
 
     A loss is not counted if the whole node went, provided that the study has stored some result or checkpoint since
-    the job's last loss. A job that brings down every node that it runs on therefore still fails in the end.
+    the job's last loss on another node. A job that brings down every node that it runs on therefore still fails in the end.
     """
 
     def __init__(self, allowed: int, progress: int) -> None:
         self.allowed, self.losses, self._progress = allowed, 0, progress
-        self._counted = 0
+        self._counted, self._node_id = 0, ""
         self._doubtful: list[str] = []  # the nodes of losses that may be excused
 
     async def may_retry(self, node_id: str, progress: int) -> bool:
         """Note a loss on this node. `progress` counts what the study has stored so far."""
         self.losses += 1
-        if progress > self._progress:
+        if progress > self._progress or node_id == self._node_id:
             self._doubtful.append(node_id)
         else:
             self._counted += 1
-        self._progress = progress
+        self._progress, self._node_id = progress, node_id
         if self._counted + len(self._doubtful) > self.allowed:
             # Ray lists a lost node as alive for a while, so each is asked to run an empty task.
             pinned = (NodeAffinitySchedulingStrategy(node, soft=False) for node in self._doubtful)

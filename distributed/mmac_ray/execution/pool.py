@@ -184,6 +184,10 @@ class Pool:
 
     def _measure(self, nodes: list[Node]) -> None:
         self._quarantine.release(nodes)
+        alive = {node.id for node in nodes}
+        for role, seats in self.seats.items():
+            for seat in [seat for seat in seats if seat.started and not seat.busy and seat.node_id not in alive]:
+                self._drop(role, seat)
         before, usable = self.sizes, self._quarantine.usable(nodes)
         self.sizes = self._sizer.sizes([(node.cpus, node.gpus) for node in nodes], sum(map(self._jobs, ROLES)))
         fits = {role: cluster.capacity(usable, *size) for role, size in self.sizes.items()}

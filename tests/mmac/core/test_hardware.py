@@ -49,6 +49,25 @@ def test_auto_falls_back_to_the_cpu_and_says_why(cause):
         hardware.pick_device("cuda:0")
 
 
+def test_a_gpu_that_was_out_of_memory_is_probed_again(monkeypatch):
+    def ones(*size, device=None, real=torch.ones):
+        if not asked:
+            asked.append(device)
+            raise torch.AcceleratorError("CUDA error: out of memory")
+        return real(*size)
+
+    asked = []
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", ones)
+    hardware._first_fault.cache_clear()
+    try:
+        with pytest.warns(mmac.MMACWarning, match="Free some of its memory"):
+            assert [hardware.pick_device().type for _ in range(2)] == ["cpu", "cuda"]
+    finally:
+        hardware._first_fault.cache_clear()
+
+
 def test_seeding_leaves_a_gpu_that_is_not_in_use_alone(cause):
     draws = []
     for _ in range(2):
