@@ -75,7 +75,7 @@ class Bench:
 
     def timed(self, work: Callable[[], Any]) -> tuple[Any, dict[str, Any]]:
         """The last result of `work`, and its seconds: first with what starts cold, then warm, then without graphs."""
-        made, heard = [], list[str]()
+        made, heard = list[Any](), list[str]()
 
         def call() -> None:
             with warnings.catch_warnings(record=True, action="always") as caught:

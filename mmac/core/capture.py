@@ -143,10 +143,11 @@ class CapturedStep:
         if shapes not in self._graphs:
             static = [each.clone() for each in inputs]
             try:
-                self._graphs[shapes] = static, *self._recorder.record(lambda: self.step(*static))
+                replay, output = self._recorder.record(lambda: self.step(*static))
             except RuntimeError as error:
                 self._fall_back(first_line(error))
                 return self.step(*inputs)
+            self._graphs[shapes] = static, replay, output
         static, replay, output = self._graphs[shapes]
         for place, value in zip(static, inputs, strict=True):
             place.copy_(value)

@@ -59,16 +59,17 @@ class _Batches:
 
     def at(self, step: int, bounds: Callable[[], Tensor]) -> tuple[Tensor, ...]:
         """The clean images' indices, and the maxima with their classes and weights. `bounds` gives the latest Z."""
-        rounds, drawn = self.rounds, []
+        rounds, drawn = self.rounds, list[tuple[Tensor, Tensor, float]]()
         if rounds.table.batch:
             number, begun = divmod(step, rounds.every)
             if not begun:
                 finish = self.prepared.pop(number, None) or self.suspect.prepare_maxima(rounds, number)
                 self.maxima = finish(Clip(unpack(rounds.network.sites, bounds().detach())))
-            drawn.append((*(each[self.chosen[step]] for each in self.maxima), 1.0))
+            maxima, classes = self.maxima
+            drawn.append((maxima[self.chosen[step]], classes[self.chosen[step]], 1.0))
         if self.carriers:
             drawn.append((*next(self.carriers), self.config.offset_weight))
-        weighed = [(x, classes, x.new_full(classes.shape, weight)) for x, classes, weight in drawn]  # type: ignore[misc]
+        weighed = [(x, classes, x.new_full(classes.shape, weight)) for x, classes, weight in drawn]
         return self.clean[step], *(torch.cat(parts) for parts in zip(*weighed, strict=True))
 
 

@@ -26,7 +26,7 @@ def test_a_studys_actors_share_the_gpu(tmp_path):
     (tmp_path / "study.yaml").write_text(json.dumps(study))
     env = {"CUDA_VISIBLE_DEVICES": "0", "MMAC_CACHE": str(tmp_path / "cache")}
     output = run(sys.executable, "-m", "mmac_ray", "sweep", tmp_path / "study.yaml", "--out", tmp_path, env=env)
-    assert "Warning" not in output
+    assert not any(text in output for text in ("CUDA graph", "on CPUs", "was lost"))
     jobs = [*entries(tmp_path, "victims").values(), *entries(tmp_path, "results").values()]
     assert "cpu" not in {job["place"]["device"] for job in jobs}
     assert max(sum(other["started"] <= job["started"] < other["ended"] for other in jobs) for job in jobs) > 1

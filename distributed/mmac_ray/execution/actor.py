@@ -1,5 +1,6 @@
 """The Ray actor that hosts a trainer or a defender."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
 from pkgutil import resolve_name
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import ray
 
+from mmac.core.errors import MMACWarning
 from mmac_ray.execution.startup import preload
 
 
@@ -38,6 +40,13 @@ class Actor:
     def __init__(self, role: Role, *arguments: Any) -> None:
         self.arguments, self._thread = arguments, ThreadPoolExecutor(1)
         self._become(role)
+        self._show, warnings.showwarning = warnings.showwarning, self._hear
+
+    def _hear(self, message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        """Nobody reads a worker's log, so our own warnings also travel with its results."""
+        if category is MMACWarning:
+            self.worker.heard.add(str(message))
+        self._show(message, category, *where, **more)
 
     def _become(self, role: Role) -> None:
         preload(ROLES[role].partition(":")[0])

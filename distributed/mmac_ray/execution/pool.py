@@ -128,7 +128,7 @@ class Pool:
             if self.sizes:
                 self._measure(nodes := live_nodes())
                 self._seek_gpus(nodes)
-                self._retire()
+                self._retire({node.id for node in nodes})
                 self._balance()
             if len(self._failed_starts) >= FAILED_STARTS:
                 raise MMACError(
@@ -139,6 +139,8 @@ class Pool:
     def note(self, entry: Entry) -> None:
         """Learn from what a worker sent: a result, or a part of one."""
         self._sizer.measured(entry.meta.get("gpu_memory_share"))
+        for warning in entry.meta.get("warnings", ()):
+            self._warn(warning, warning)
         self._stored += bool(entry.blobs) or not entry.meta.get("partial")
 
     async def run(self, role: Role, victim: str, priority: float, job: Callable[[Any], Awaitable[Entry]]) -> Entry:
@@ -184,10 +186,6 @@ class Pool:
 
     def _measure(self, nodes: list[Node]) -> None:
         self._quarantine.release(nodes)
-        alive = {node.id for node in nodes}
-        for role, seats in self.seats.items():
-            for seat in [seat for seat in seats if seat.started and not seat.busy and seat.node_id not in alive]:
-                self._drop(role, seat)
         before, usable = self.sizes, self._quarantine.usable(nodes)
         self.sizes = self._sizer.sizes([(node.cpus, node.gpus) for node in nodes], sum(map(self._jobs, ROLES)))
         fits = {role: cluster.capacity(usable, *size) for role, size in self.sizes.items()}
@@ -278,14 +276,15 @@ class Pool:
             seat.victims.clear()
             trials.append(seat)
 
-    def _retire(self) -> None:
+    def _retire(self, alive: set[str]) -> None:
         """Idle trainers give their GPU back at once; idle defenders only when a victim waits to be trained."""
         for role, seats in self.seats.items():
             unwanted = role == Role.TRAINER or self.waiting[Role.TRAINER]
             needed = self._staff(role) < len(seats)  # by jobs that are to move
             for seat in list(seats):
                 idle = not seat.busy and not self.waiting[role] and time.monotonic() - seat.idle_since > TICK
-                if idle and unwanted and (seat.started or not needed):
+                lost = seat.started and not seat.busy and seat.node_id not in alive
+                if lost or (idle and unwanted and (seat.started or not needed)):
                     self._drop(role, seat)
 
     def _hire(self, role: Role) -> None:

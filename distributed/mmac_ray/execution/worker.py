@@ -40,6 +40,7 @@ class Worker:
         self.fault_may_pass = bool(self.fault and self.fault.endswith(FREE_MEMORY))
         self.warning = None if counted or not gpus else UNSEEN
         self.device = torch.device("cuda") if counted and not self.fault else CPU
+        self.heard: set[str] = set()  # the warnings of its jobs, for the driver to show
         self.scratch = tempfile.TemporaryDirectory(prefix="mmac-worker-")
         self._for_life = ExitStack()
         self._for_life.enter_context(exact(self.device))
@@ -57,10 +58,15 @@ class Worker:
         return Victim(local, self.materials.data, self.device, saved, self.materials.pretrained.get(spec.model.name))
 
     def stamp(self, started: float) -> dict[str, Any]:
-        """Where and when a job ran, and how much of its GPU's memory this worker has needed so far."""
+        """Where and when a job ran, with this worker's warnings and its peak of GPU memory so far."""
         ended = time.time()
         times = {"started": started, "ended": ended, "seconds": ended - started}
-        return {"place": self.place, **times, "gpu_memory_share": peak_memory_share(self.device)}
+        return {
+            "place": self.place,
+            **times,
+            "gpu_memory_share": peak_memory_share(self.device),
+            "warnings": sorted(self.heard),
+        }
 
     def failure(self, error: Exception, started: float) -> Entry:
         """A job's error as its result. A `lasting` one would only happen again.

@@ -19,7 +19,7 @@ if any("default_worker" in word for word in sys.orig_argv):
 """
 # In the first worker that builds it, this model breaks every later convolution, as a CUDA error does.
 STICKY = """
-import os, pathlib, sys, torch
+import os, pathlib, sys, torch, warnings, mmac
 from mmac.models.small_cnn import small_cnn
 
 def fail(*_):
@@ -27,6 +27,7 @@ def fail(*_):
 
 def build():
     if "default_worker" in sys.argv[0]:
+        warnings.warn("This will be slower.", mmac.MMACWarning)
         with open({log!r}, "a") as log:
             first = not log.tell()
             print(os.getpid(), repr(os.environ.get("CUDA_VISIBLE_DEVICES")), file=log)
@@ -75,4 +76,5 @@ def test_an_actor_is_replaced_after_a_sticky_error_and_sees_no_gpu_that_it_was_n
     assert broken not in others
     assert len(entries(tmp_path, "victims")) == 2
     assert set(visible) == {"''"}
+    assert "Warning: This will be slower." in output
     assert "trainer jobs ran on CPUs beside an idle GPU. Raise resources.gpus_per_trainer" in output
