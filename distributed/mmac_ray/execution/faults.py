@@ -86,7 +86,7 @@ class Retries:
     """One job's losses of its worker.
 
     A loss is not counted if the whole node went, provided that the study has stored some result or checkpoint since
-    the job's last loss on another node. A job that brings down every node that it runs on therefore still fails in the end.
+    the job's last loss on another node. So a job that brings down every node that it runs on still fails in the end.
     """
 
     def __init__(self, allowed: int, progress: int) -> None:
