@@ -62,7 +62,9 @@ class Bench:
 
     def train(self) -> Victim:
         """A new victim, by the fast recipe."""
-        model, config = ModelSpec(name="resnet10_slim" if self.rehearsal else "resnet18"), TrainConfig.fast()
+        model, config = ModelSpec(name="resnet18"), TrainConfig.fast()
+        if self.rehearsal:
+            model, config = ModelSpec(name="resnet10_slim"), config.but(epochs=1, batch_size=32)
         spec = VictimSpec(model=model, train=config, attack=AttackSpec(trigger="badnet"), seed=0)
         victim = Victim(spec, self.data, self.device)
         list(victim.learn(None, self.data.test, mmac.RepairConfig(), due=lambda: False))
@@ -124,7 +126,7 @@ def run(data: Path | None, pieces: tuple[str, ...] = PIECES, out: Path = FOLDER,
     if device.type == "cpu" and not rehearse:
         print("  Skipped: PyTorch finds no GPU that works. `python -m benchmarks.gpu --rehearse` tries the code.")
         return
-    dataset = load_dataset(DatasetSpec(name="cifar10", path=data, train_images=256 if rehearse else None))
+    dataset = load_dataset(DatasetSpec(name="cifar10", path=data, train_images=2048 if rehearse else None))
     bench, name = Bench(dataset, device, rehearse), "rehearsal" if rehearse else torch.cuda.get_device_name()
     for piece in pieces:
         found = bench.training() if piece == "training" else bench.repair(piece)
@@ -143,14 +145,14 @@ def run(data: Path | None, pieces: tuple[str, ...] = PIECES, out: Path = FOLDER,
 def main(
     pieces: Annotated[list[str] | None, typer.Argument(help=f"Of {', '.join(PIECES)}; all by default.")] = None,
     data: Annotated[Path | None, typer.Option(help="CIFAR-10; downloaded by default.")] = None,
-    out: Annotated[Path | None, typer.Option(help="For the files; results/gpu, or runs/rehearsal.")] = None,
+    out: Annotated[Path | None, typer.Option(help="For the files; results/gpu, or runs/rehearsal/gpu.")] = None,
     rehearse: Annotated[bool, typer.Option("--rehearse", help="A few steps on the CPU. It measures nothing.")] = False,
 ) -> None:
     """Nothing else should use the GPU meanwhile."""
     with friendly():
         for piece in set(pieces or ()) - set(PIECES):
             raise MMACError(f"There is no piece '{piece}'. {suggestion(piece, PIECES)}")
-        run(data, tuple(pieces or PIECES), out or (Path("runs/rehearsal") if rehearse else FOLDER), rehearse)
+        run(data, tuple(pieces or PIECES), out or (Path("runs/rehearsal/gpu") if rehearse else FOLDER), rehearse)
 
 
 if __name__ == "__main__":

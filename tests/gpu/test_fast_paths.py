@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmac
-from devices import CPU, GPU, IS_REAL, needs_gpu, real
+from devices import CPU, GPU, IS_REAL, needs_gpu
 from mmac.attacks import ATTACKS
 from mmac.attacks.patch import BadNet
 from mmac.core import capture
@@ -246,15 +246,17 @@ def test_the_students_batch_norm_is_the_folded_one_of_the_cpu(narrow_resnet18, f
     torch.testing.assert_close(gradients(GPU), gradients(CPU), atol=1e-3, rtol=1e-2)
 
 
-@real
+@pytest.mark.slow
 def test_in_bfloat16_a_resnet_learns_and_is_guarded(digits, make_victim):
     spec = make_victim(poison_rate=0.1).spec
-    spec = spec.but(model=ModelSpec(name="resnet18"), train=spec.train.but(precision="bfloat16", lr=0.005))
+    spec = spec.but(model=ModelSpec(name="resnet10_slim"), train=spec.train.but(precision="bfloat16", epochs=4))
     victim = Victim(spec, digits, GPU)
     list(victim.learn(None, digits.test, mmac.RepairConfig()))
     exam = Exam.of(victim.attack, *tensors(digits.test, GPU))
     before = exam.grade(victim.network().logits(exam.images).argmax(1))
-    guard = mmac.repair(victim.model, *tensors(digits.test, GPU), mmac.RepairConfig(precision="bfloat16"))
+    guard = mmac.repair(
+        victim.model, *tensors(digits.test, GPU), mmac.RepairConfig(steps=40, precision="bfloat16", device=str(GPU))
+    )
     assert min(before.acc, before.asr) > 90
     assert exam.grade(guard.predict(exam.images)).asr < 10
 
