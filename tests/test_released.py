@@ -172,7 +172,7 @@ print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweep
         begun = mmac_ray.Study.stored(stored)
         assert begun.repair == mmac.RepairConfig.stored(stored["repair"])
         assert begun.repair == mmac.RepairConfig.thorough() or release.name == SECOND
-        assert as_begun(mmac_ray.Study(**now[name]), begun) == begun
+        assert as_begun(mmac_ray.Study.stored(now[name]), begun) == begun  # only its script has an own class
 
 
 def test_the_released_built_in_study_goes_on_as_it_began(release):

@@ -4,7 +4,7 @@ MOVES = {
     "mmac_ray.cli": ["mmac_ray.cli.commands", "mmac_ray.cli.options", "mmac_ray.cli.script"],
     "mmac_ray.cluster": ["mmac_ray.execution.cluster"],
     "mmac_ray.driver": ["mmac_ray.cli.driver"],
-    "mmac_ray.execution.pool": ["mmac_ray.execution.actor"],
+    "mmac_ray.execution.pool": ["mmac_ray.execution.actor", "T = mmac.defenses.base:T"],
     "mmac_ray.execution.trainer": [
         "LONGEST = mmac.core.checkpoints:LONGEST",
         "WEIGHT_RATE = mmac.core.checkpoints:BYTES_A_SECOND",
@@ -17,7 +17,7 @@ MOVES = {
     ],
     "mmac_ray.materials": ["mmac_ray.study.materials", "baseline_options = mmac_ray.study.contenders:full_options"],
     "mmac_ray.plan": ["mmac_ray.study.plan"],
-    "mmac_ray.pool": ["mmac_ray.execution.pool"],
+    "mmac_ray.pool": ["mmac_ray.execution.pool", "T = mmac.defenses.base:T"],
     "mmac_ray.presets": ["mmac_ray.study.presets", "mmac.defenses.mmac"],
     "mmac_ray.progress": ["mmac_ray.cli.progress"],
     "mmac_ray.pyfunc": ["mmac_ray.tracking.serving", "mmac_ray.tracking.model"],
