@@ -5,6 +5,7 @@ import importlib
 import inspect
 import json
 import os
+import runpy
 import shutil
 import subprocess
 import sys
@@ -21,6 +22,8 @@ import mmac_ray
 from benchmarks import tables
 from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
+from mmac.attacks import ATTACKS
+from mmac.defenses import DEFENSES
 from mmac_ray.storage.folder import as_begun
 from mmac_ray.study.presets import built_in, with_mmac_tuned
 
@@ -155,7 +158,11 @@ import mmac.no_such_module
     assert run(sys.executable, "-c", program, code=1).endswith("No module named 'mmac.no_such_module'\n")
 
 
-def test_the_released_scripts_go_on_with_the_studies_that_they_began(release):
+def test_the_released_scripts_go_on_with_the_studies_that_they_began(release, monkeypatch):
+    for registry in (ATTACKS, DEFENSES):
+        monkeypatch.setattr(registry, "own", {})
+    for script in release.glob("sweeps/own_ideas.py"):  # which makes its own classes known
+        runpy.run_path(str(script))
     describe = """
 import json, pathlib, runpy, sys
 def studies(script):
@@ -172,7 +179,7 @@ print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweep
         begun = mmac_ray.Study.stored(stored)
         assert begun.repair == mmac.RepairConfig.stored(stored["repair"])
         assert begun.repair == mmac.RepairConfig.thorough() or release.name == SECOND
-        assert as_begun(mmac_ray.Study.stored(now[name]), begun) == begun  # only its script has an own class
+        assert as_begun(mmac_ray.Study(**now[name]), begun) == begun
 
 
 def test_the_released_built_in_study_goes_on_as_it_began(release):
