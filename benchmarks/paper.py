@@ -6,6 +6,7 @@ checkpoints are kept in mmac's cache, so the next run goes on where this one sto
 
 import itertools
 import os
+import shlex
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -84,7 +85,7 @@ def trained(trainer: Trainer, spec: VictimSpec, deadline: float) -> Entry:
 class Piece:
     """One run's work on one study, and its result file."""
 
-    def __init__(self, materials: Materials, folder: Path, deadline: float) -> None:
+    def __init__(self, materials: Materials, folder: Path, deadline: float, command: str) -> None:
         self.materials, self.study, self.folder, self.deadline = materials, materials.study, folder, deadline
         self.trainer = Trainer(materials, torch.get_num_threads(), pick_device().type == "cuda")
         self.earlier = [keep.read(path) for path in folder.glob(f"{self.study.name}*.json")]
@@ -92,7 +93,7 @@ class Piece:
         self.path: Path | None = None
         titles = {name: title(name) for contender in materials.contenders for name in contender.graded}
         self.about: dict[str, Any] = origin() | {
-            "command": "python -m benchmarks.paper",
+            "command": command,
             "device": self.trainer.place["device"],
             "images": materials.counts,
             "titles": {"none": "Undefended"} | titles,
@@ -182,7 +183,9 @@ def main(
         out.mkdir(parents=True, exist_ok=True)
         if not os.access(out, os.W_OK):
             raise MMACError(f"{out} can't be written to. Choose another --out.")
-        pieces = [Piece(gather(study), out, deadline) for study in studies]
+        changes = [f"--scale={scale}"] * (scale != "paper") + [f"--set={setting}" for setting in settings or ()]
+        command = shlex.join(["python", "-m", "benchmarks.paper", *changes])  # all that the figures depend on
+        pieces = [Piece(gather(study), out, deadline, command) for study in studies]
         try:
             for spec, piece in itertools.product(studies[0].victims(), pieces):
                 if spec.attack.trigger in (attack or [spec.attack.trigger]) and spec.seed in (seed or [spec.seed]):
