@@ -40,7 +40,7 @@ def measure(victims: int, results: int) -> tuple[float, list[float]]:
     choose_address("local")
     from mmac_ray.cli.driver import drive
     from mmac_ray.execution.pool import ROLES, Role
-    from mmac_ray.study.materials import gather
+    from mmac_ray.study.context import gather
     from mmac_ray.tracking import clerk
 
     attacks: Any = {"trigger": "badnet", "poison_rate": 0.1, "target": list(range(victims))}

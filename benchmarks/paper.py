@@ -31,9 +31,9 @@ from mmac_ray.execution.jobs import Train
 from mmac_ray.execution.trainer import Trainer
 from mmac_ray.execution.worker import CHECKPOINT
 from mmac_ray.storage.store import WEIGHTS, Entry, Store
-from mmac_ray.study.contenders import Contender, title
+from mmac_ray.study.context import StudyContext, gather
+from mmac_ray.study.defense_specs import DefenseSpec, title
 from mmac_ray.study.files import resolve
-from mmac_ray.study.materials import Materials, gather
 from mmac_ray.tracking.provenance import origin
 from sweeps.paper import STUDIES
 
@@ -65,7 +65,7 @@ class _CheckpointsUntil(Checkpoints):
 
 def trained(trainer: Trainer, spec: VictimSpec, deadline: float) -> Entry:
     """A victim from the cache that studies share, or else trained into it."""
-    cache, key = Store(cache_folder()), trainer.materials.victim_id(spec)
+    cache, key = Store(cache_folder()), trainer.context.victim_id(spec)
     if entry := cache.get("victims", key):
         return entry
     parent = trained(trainer, spec.parent, deadline) if spec.parent else None
@@ -85,31 +85,31 @@ def trained(trainer: Trainer, spec: VictimSpec, deadline: float) -> Entry:
 class Piece:
     """One run's work on one study, and its result file."""
 
-    def __init__(self, materials: Materials, folder: Path, deadline: float, command: str) -> None:
-        self.materials, self.study, self.folder, self.deadline = materials, materials.study, folder, deadline
-        self.trainer = Trainer(materials, torch.get_num_threads(), pick_device().type == "cuda")
+    def __init__(self, context: StudyContext, folder: Path, deadline: float, command: str) -> None:
+        self.context, self.study, self.folder, self.deadline = context, context.study, folder, deadline
+        self.trainer = Trainer(context, torch.get_num_threads(), pick_device().type == "cuda")
         self.earlier = [keep.read(path) for path in folder.glob(f"{self.study.name}*.json")]
         self.rows: list[dict[str, Any]] = []
         self.path: Path | None = None
-        titles = {name: title(name) for contender in materials.contenders for name in contender.graded}
+        titles = {name: title(name) for contender in context.specs for name in contender.graded}
         self.about: dict[str, Any] = origin() | {
             "command": command,
             "device": self.trainer.place["device"],
-            "images": materials.counts,
+            "images": context.counts,
             "titles": {"none": "Undefended"} | titles,
             "weights": {},  # each victim's fingerprint
         }
 
     def run(self, spec: VictimSpec, defenses: Sequence[str]) -> None:
         """Grade these defenses, or all, on one victim. Figures on other weights of it are measured again."""
-        key = self.materials.victim_id(spec)
-        wanted = [each for each in self.materials.contenders if not defenses or set(each.shown) & set(defenses)]
+        key = self.context.victim_id(spec)
+        wanted = [each for each in self.context.specs if not defenses or set(each.shown) & set(defenses)]
         if not self._missing(key, wanted, self.earlier):
             return
         entry = trained(self.trainer, spec, self.deadline)
         weights = self.about["weights"][key] = entry.meta["fingerprint"]
         victim = self.trainer.victim(spec, entry.blobs[WEIGHTS])
-        examiner = Examiner(victim, victim.network(), self.materials.cut, self.study.splits.clean_per_class, weights)
+        examiner = Examiner(victim, victim.network(), self.context.cut, self.study.splits.clean_per_class, weights)
         # The report split has the last word here, since nothing is chosen by it.
         before = examiner.undefended("report")
         failed = before["asr"] is not None and before["asr"] < self.study.search.asr_floor(spec.attack)
@@ -122,11 +122,11 @@ class Piece:
             self._grade(examiner, contender, row)
             self._write(spec)
 
-    def _missing(self, key: str, wanted: list[Contender], files: list[keep.Kept]) -> list[Contender]:
+    def _missing(self, key: str, wanted: list[DefenseSpec], files: list[keep.Kept]) -> list[DefenseSpec]:
         done = {name for each in files for name in each.rows.defense[each.rows.victim == key]}
         return [contender for contender in wanted if not set(contender.shown) <= done]
 
-    def _grade(self, examiner: Examiner, contender: Contender, row: dict[str, Any]) -> None:
+    def _grade(self, examiner: Examiner, contender: DefenseSpec, row: dict[str, Any]) -> None:
         cache, options = Store(cache_folder()), contender.configured({})
         key = content_id(examiner.suspect.fingerprint, self.study.splits, contender.name, options)
         resume = cache.get("checkpoints", key)

@@ -21,7 +21,7 @@ from mmac.experiments.victims import Victim, tensors
 from mmac.guard.record import RECORD
 from mmac_ray.execution.cluster import WORKER_ENV, environment
 from mmac_ray.storage.store import WEIGHTS, Store
-from mmac_ray.study.materials import Materials, gather
+from mmac_ray.study.context import StudyContext, gather
 from mmac_ray.study.schema import Study
 
 SPACE = {**DEFAULT_SPACE, "maxima_per_class": {"int": [2, 50]}}  # that of sweeps/example.yaml
@@ -54,13 +54,13 @@ def timing(swept: Swept, workers: int) -> Timing:
     return Timing(swept.seconds, span, busy, (swept.trials[-1].cpu - swept.trials[0].cpu) / len(later))
 
 
-def repair_alone(materials: Materials, spec: VictimSpec, weights: bytes, config: mmac.RepairConfig) -> float:
+def repair_alone(context: StudyContext, spec: VictimSpec, weights: bytes, config: mmac.RepairConfig) -> float:
     """One repair and its evaluation through the public interface, with nothing shared."""
     torch.set_num_threads(1)
     started, cpu = time.perf_counter(), torch.device("cpu")
-    victim = Victim(spec, materials.data, cpu, weights)
-    guard = mmac.repair(victim.model, *tensors(materials.clean(), cpu), config)
-    exam = Exam.of(victim.attack, *tensors(materials.data.test.take(materials.cut.search), cpu))
+    victim = Victim(spec, context.data, cpu, weights)
+    guard = mmac.repair(victim.model, *tensors(context.clean(), cpu), config)
+    exam = Exam.of(victim.attack, *tensors(context.data.test.take(context.cut.search), cpu))
     bounded = guard.bounded(exam.images)
     exam.grade(bounded.argmax(1))
     exam.grade(guard.detector(guard.network.logits(exam.images), bounded))
@@ -69,13 +69,13 @@ def repair_alone(materials: Materials, spec: VictimSpec, weights: bytes, config:
 
 def from_scratch(study: Study, folder: Path) -> Iterator[float]:
     """Yield the time of each trial that a running study planned, in two started processes that hold the data."""
-    materials, store = gather(study), Store(folder / "store")
-    victims = [(spec, store.require("victims", materials.victim_id(spec)).blobs[WEIGHTS]) for spec in study.victims()]
+    context, store = gather(study), Store(folder / "store")
+    victims = [(spec, store.require("victims", context.victim_id(spec)).blobs[WEIGHTS]) for spec in study.victims()]
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         for number in range(study.search.trials):
             config = study.repair.but(**store.require("plans", f"trial-{number}").meta)
             with environment(WORKER_ENV):  # the pool starts its processes on demand
-                futures = [pool.submit(repair_alone, materials, *victim, config) for victim in victims]
+                futures = [pool.submit(repair_alone, context, *victim, config) for victim in victims]
             yield sum(future.result() for future in futures) / 2
 
 

@@ -1,6 +1,7 @@
 """Studies of backdoor attacks and defenses on Ray, recorded in MLflow.
 
->>> mmac_ray.main(mmac_ray.Study(name="mine", attacks=[{"trigger": "badnet"}]))
+>>> results = mmac_ray.run(mmac_ray.Study(name="mine", attacks=[{"trigger": "badnet"}]))
+>>> results.dataframe
 """
 
 import os
@@ -12,11 +13,16 @@ from mmac.core.aliases import keep_importable
 from mmac_ray.moves import MOVES
 
 if TYPE_CHECKING:
+    from mmac_ray.api.results import Results
+    from mmac_ray.api.results import open as open
+    from mmac_ray.api.running import run
+    from mmac_ray.api.tune_trainable import trainable
     from mmac_ray.cli.script import main
     from mmac_ray.study.schema import Study
     from mmac_ray.tracking.model import log_guard
 
-__all__ = ["Study", "log_guard", "main"]
+# `open` is left out, so that `from mmac_ray import *` does not hide the built-in function.
+__all__ = ["Results", "Study", "log_guard", "main", "run", "trainable"]
 
 # Both libraries report to their makers unless told otherwise before they are imported.
 os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
@@ -24,7 +30,15 @@ os.environ.setdefault("MLFLOW_MODEL_CATALOG_URI", "")
 os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
 
 # A logged model imports this package where the command's libraries are not installed.
-_LAZY = {"Study": "mmac_ray.study.schema", "log_guard": "mmac_ray.tracking.model", "main": "mmac_ray.cli.script"}
+_LAZY = {
+    "Results": "mmac_ray.api.results",
+    "Study": "mmac_ray.study.schema",
+    "log_guard": "mmac_ray.tracking.model",
+    "main": "mmac_ray.cli.script",
+    "open": "mmac_ray.api.results",
+    "run": "mmac_ray.api.running",
+    "trainable": "mmac_ray.api.tune_trainable",
+}
 
 
 def __getattr__(name: str) -> Any:

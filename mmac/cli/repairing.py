@@ -12,6 +12,7 @@ from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac.method.config import RepairConfig
+from mmac.method.config_file import read_config
 
 REPORT = "report.html"
 
@@ -38,11 +39,16 @@ def repair(
     deterministic: Annotated[
         bool, Option("--deterministic", help="On a GPU, the same guard each time; slower.")
     ] = False,
+    config_file: Annotated[
+        Path | None, Option("--config", metavar="FILE", help="A RepairConfig as JSON, such as a study's winner.")
+    ] = None,
 ) -> None:
     """Build a guard for a model from clean images, and save it with a one-page report."""
     options = given.Given.among(locals())
     with friendly():
         config = given.configured(RepairConfig, settings)
+        if config_file:
+            config = read_config(config_file).but(**config.model_dump(exclude_unset=True))
         _check_out(out, force)
         brought = options.bring(config.device)
 

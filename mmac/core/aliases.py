@@ -2,14 +2,16 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 # For each old module, where its names are now: "new.module", or "OldName = new.module:NewName".
 Moves = Mapping[str, Sequence[str]]
+F = TypeVar("F", bound=Callable[..., Any])
 
 _moves: dict[str, Sequence[str]] = {}
 
@@ -32,6 +34,20 @@ def moved_names(module: str) -> Callable[[str], Any]:
         return getattr(*_home(module, name))
 
     return find
+
+
+def renamed_arguments(**new_names: str) -> Callable[[F], F]:
+    """Let a function take keyword arguments under their released names: `@renamed_arguments(old="new")`."""
+
+    def decorate(function: F) -> F:
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            return function(*arguments, **{new_names.get(name, name): value for name, value in keywords.items()})
+
+        vars(call)["new_names"] = new_names
+        return cast(F, call)
+
+    return decorate
 
 
 def _home(module: str, name: str) -> tuple[ModuleType, str]:

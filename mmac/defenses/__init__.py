@@ -1,6 +1,9 @@
 """Defenses, one a file: repairs, input detectors and model scans. `base` has the interface."""
 
+from typing import NamedTuple
+
 from mmac.core.registry import Registry
+from mmac.method.config import GUARD_ONLY
 
 _BUILT_IN = {
     "mmac": "mmac.defenses.mmac:MMAC",
@@ -27,10 +30,40 @@ _BUILT_IN = {
 }
 DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN)
 
-# The paper's methods: what a study runs unless it names others. They are views of one set of bounds, so they take
-# one `RepairConfig` and one job grades them all. The last builds on the first, and is the one to beat.
-METHODS = ("mmac", "mmdf")
-# Our own two are views of one guard in the same way.
-GUARDS = ("guard_repaired", "guard")
+
+class Family(NamedTuple):
+    """Defenses that share one fit. They take the same options, and one job grades them all.
+
+    Attributes:
+        members: Their names. The last builds on the others, holds their options and ranks their search.
+        method: If their options are a `RepairConfig`, its method.
+        known_as: The `adaptive_knows` of an attack that trains against them.
+        unused: Options that make no difference to them.
+    """
+
+    members: tuple[str, ...]
+    method: str | None = None
+    known_as: str | None = None
+    unused: tuple[str, ...] = ()
+
+    @property
+    def head(self) -> str:
+        """The last member."""
+        return self.members[-1]
+
+
+METHODS, GUARDS = ("mmac", "mmdf"), ("guard_repaired", "guard")  # the paper's, and ours
+FAMILIES = (Family(METHODS, "mmdf", "bounds", GUARD_ONLY), Family(GUARDS, "guard", "guard"))
+DEFAULT_FAMILY = FAMILIES[0]  # what a study runs and searches unless it names other defenses
 BASELINES = {name: _BUILT_IN[name] for name in ("mmbm", "neural_cleanse", "nad", "fine_pruning", "ibau")}
 IN_THE_PAPER = (*METHODS, *BASELINES)
+
+
+def family_of(name: str) -> Family:
+    """A defense's family. Most defenses are alone in theirs."""
+    return next((family for family in FAMILIES if name in family.members), Family((name,)))
+
+
+def family_known_as(knows: str) -> Family:
+    """The family that an adaptive attack with this `adaptive_knows` trains against."""
+    return next(family for family in FAMILIES if family.known_as == knows)

@@ -74,8 +74,8 @@ class Examiner:
     def _case(self, defense: Defense, split: SplitName, saved: Guard | None) -> Case:
         attack, suspect = self.victim.attack, self.suspect
         if defense.clean_per_class not in (None, self.clean_per_class):
-            suspect = Suspect(self.network, *self._images(self.cut.clean(defense.clean_per_class)), suspect.fingerprint)
-            suspect.checkpoints = self.suspect.checkpoints
+            index = self.cut.clean(defense.clean_per_class)
+            suspect = suspect.with_images(*self._images(index), f"{len(index)} clean images")
         target = attack.target if defense.wants_target and attack.spec.has_target else None
 
         def known(images: Tensor) -> Tensor | None:

@@ -204,3 +204,7 @@ class RepairConfig(CalibrationConfig):
             margin_floor=None,
             threshold="gaussian",
         ).but(**changes)
+
+
+_FIELDS = list(RepairConfig.model_fields)
+GUARD_ONLY = tuple(_FIELDS[_FIELDS.index("signal_student") : _FIELDS.index("precision")])  # which MMDF never reads

@@ -71,6 +71,13 @@ class Suspect:
         fewer._scope = (*self._scope, content_id(index.tolist()))
         return fewer
 
+    def with_images(self, images: Tensor, labels: Tensor, name: str) -> "Suspect":
+        """The same model with another clean set. Its shared work is kept with this one's, under `name`."""
+        other = Suspect(self.network, images, labels, self.fingerprint)
+        other.shared, other._reduced, other.checkpoints = self.shared, self._reduced, self.checkpoints
+        other._scope = (*self._scope, name)
+        return other
+
     def fast(self, precision: str = "auto") -> Network:
         """The network at the precision that optimisation runs in."""
         if not use_bfloat16(precision, self.network.device):

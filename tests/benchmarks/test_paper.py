@@ -11,7 +11,7 @@ from benchmarks import gpu, keep, paper, tables
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from commands import CHECKOUT, run
 from mmac import RepairConfig
-from mmac_ray.study.contenders import contenders
+from mmac_ray.study.defense_specs import defense_specs
 from sweeps.paper import STUDIES
 
 BRIEF = [
@@ -28,8 +28,8 @@ def test_the_studies_are_the_papers_table_and_search_nothing():
     assert {"none", *published.defenses} == set(theirs.defense)
     assert published.repair == RepairConfig.published()
     assert (published.victims(), published.splits) == (ours.victims(), ours.splits)
-    assert max(each.trials for study in (published, ours) for each in contenders(study)) == 1
-    options = {each.name: each.options for each in contenders(published)}
+    assert max(each.trials for study in (published, ours) for each in defense_specs(study)) == 1
+    options = {each.name: each.options for each in defense_specs(published)}
     images = {name: each["clean_per_class"] for name, each in options.items() if name != "mmdf"}
     assert images == {"neural_cleanse": 500, "nad": 200, "fine_pruning": 500, "ibau": 100, "mmbm": 50}
     assert options["fine_pruning"]["epochs"] == 0

@@ -1,5 +1,6 @@
 """The `mmac` command. Heavy libraries are imported only once the input is known to be valid."""
 
+import copy
 import os
 import socket
 import sys
@@ -14,7 +15,7 @@ from typer import Argument, Option
 from mmac.cli import deploying, evaluating, repairing, scanning
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
-from mmac_ray.cli.options import Address, Data, DryRun, Out, Settings, given_keys
+from mmac_ray.cli.options import Address, Data, DryRun, NewSearch, Out, Settings, given_keys
 
 Folder = Annotated[Path, Argument(metavar="DIR", help="A study's folder.")]
 
@@ -44,35 +45,64 @@ def sweep(
     settings: Settings = None,
     address: Address = None,
     dry_run: DryRun = False,
+    new_search: NewSearch = False,
 ) -> None:
     """Train attacked models, search their repairs, and record it all in MLflow."""
     with friendly():
         _check_full_install("sweep")
         from mmac_ray.cli.launch import launch
+        from mmac_ray.storage.folder import STUDY, stored_study
         from mmac_ray.study.files import read_study, resolve
-        from mmac_ray.study.presets import built_in, with_mmac_tuned
+        from mmac_ray.study.presets import BUILT_IN, built_in
 
-        study = resolve(read_study(file) if file else given_keys(built_in()), settings or [], data)
-        study = study if file else with_mmac_tuned(study)
-        launch([(study, out or Path("runs", study.name))], address, dry_run)
+        study = resolve(read_study(file) if file else copy.deepcopy(BUILT_IN), settings or [], data)
+        folder = out or Path("runs", study.name)
+        resumes = not (file or new_search) and (folder / STUDY).exists()
+        if resumes and stored_study(folder).search.tune != study.search.tune:
+            study = resolve(given_keys(built_in()), settings or [], data)  # it keeps the searches that it began with
+        launch([(study, folder)], address, dry_run, new_search)
 
 
 @app.command()
-def report(folder: Folder) -> None:
-    """Write report.html and the tables again, from a study's stored results."""
+def status(folder: Folder) -> None:
+    """Show how far a study has come, what its workers are doing, and what has failed."""
+    with friendly():
+        _check_full_install("status")
+        from mmac_ray.storage.status import describe_status
+
+        print(describe_status(folder))
+
+
+@app.command()
+def report(
+    folder: Annotated[list[Path], Argument(metavar="DIR...", help="A study's folder, or several to compare.")],
+    out: Annotated[
+        Path | None, Option(help="For several: the comparison's folder; runs/comparison by default.")
+    ] = None,
+) -> None:
+    """Write a study's report.html and tables from its results so far, or compare several studies."""
     with friendly():
         _check_full_install("report")
         from mmac_ray.report.findings import Findings
 
-        findings = Findings(folder)
+        studies = [Findings(each) for each in dict.fromkeys(folder if isinstance(folder, list) else [folder])]
+        from mmac_ray.report.comparison import write_comparison
         from mmac_ray.report.page import write_report
-        from mmac_ray.report.terminal import print_summary
+        from mmac_ray.report.terminal import print_summary, print_table
         from mmac_ray.tracking.database import relocate
 
-        relocate(folder)
-        write_report(findings)
-        print_summary(Console(), findings)
-        print(f"Report: {folder / 'report.html'}")
+        if len(studies) > 1:
+            out = out or Path("runs", "comparison")
+            table, caveats = write_comparison(studies, out)
+            print_table(Console(), table)
+            print(*caveats, f"Report: {out / 'report.html'}", sep="\n")
+            return
+        if out:
+            raise MMACError("--out is for a comparison. One study's report goes into its own folder: leave --out off.")
+        relocate(studies[0].folder)
+        write_report(studies[0])
+        print_summary(Console(), studies[0])
+        print(f"Report: {studies[0].folder / 'report.html'}")
 
 
 @app.command()

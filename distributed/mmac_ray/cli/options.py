@@ -23,6 +23,16 @@ Address = Annotated[str | None, Option(help="A Ray cluster: HOST:PORT or auto. E
 DryRun = Annotated[bool, Option("--dry-run", help="Check the study and its data, print the plan, and stop.")]
 
 
+NewSearch = Annotated[
+    bool, Option("--new-search", help="In a folder whose study has changed, search again on all of its victims.")
+]
+
+
 def given_keys(study: "Study") -> dict[str, Any]:
-    """A study as the file that would give it, for `--set` to change."""
-    return study.model_dump(mode="json", exclude_unset=True)
+    """A study as the file that would give it, for `--set` to change. A user's searcher and function stay objects."""
+    keys, search = study.model_dump(mode="json", exclude_unset=True), study.search
+    if search.trials == 1 and not search.model_fields_set:  # a grid's, which has no search
+        del keys["search"]
+    for name in search.model_fields_set & {"aggregate", "searcher"}:
+        keys.setdefault("search", {})[name] = getattr(search, name)
+    return keys

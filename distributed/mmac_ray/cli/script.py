@@ -12,7 +12,7 @@ from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
 from mmac.core.schema import canonical
 from mmac_ray.cli.launch import launch
-from mmac_ray.cli.options import Address, Data, DryRun, Out, Settings, given_keys
+from mmac_ray.cli.options import Address, Data, DryRun, NewSearch, Out, Settings, given_keys
 from mmac_ray.study.files import resolve
 from mmac_ray.study.schema import Study
 
@@ -37,6 +37,7 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
         settings: Settings = None,
         address: Address = None,
         dry_run: DryRun = False,
+        new_search: NewSearch = False,
     ) -> None:
         with friendly():
             try:
@@ -51,11 +52,11 @@ def main(studies: Study | Mapping[str, Study | Sequence[Study]]) -> None:
                 raise MMACError(f"No study's name contains '{only}'. Give --only a part of: {', '.join(names)}.")
             if isinstance(chosen, Study):
                 study = resolve(given_keys(chosen), settings or [], data)
-                launch([(study, out or Path("runs", study.name))], address, dry_run)
+                launch([(study, out or Path("runs", study.name))], address, dry_run, new_search)
             else:
                 chosen = [each for each in chosen if only.lower() in each.name.lower()]
                 each = [resolve(given_keys(s), settings or [], data and _within(data, s.dataset.name)) for s in chosen]
-                launch([(study, (out or Path("runs")) / study.name) for study in each], address, dry_run)
+                launch([(study, (out or Path("runs")) / study.name) for study in each], address, dry_run, new_search)
 
     script()
 

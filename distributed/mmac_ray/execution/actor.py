@@ -1,5 +1,6 @@
 """The Ray actor that hosts a trainer or a defender."""
 
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from enum import StrEnum
@@ -31,6 +32,7 @@ class Start(NamedTuple):
     warning: str | None
     passing: bool = False  # the fault may end by itself, as a lack of memory does
     gpu: str = ""  # its index on that node
+    python: str = ""  # the path of its interpreter
 
 
 @ray.remote
@@ -56,9 +58,8 @@ class Actor:
     def ready(self) -> Start:
         """Returns once the actor has been placed and has started."""
         worker, node_id = self.worker, ray.get_runtime_context().get_node_id()
-        return Start(
-            node_id, worker.place["node"], worker.fault, worker.warning, worker.fault_may_pass, worker.place["gpu"]
-        )
+        node, gpu = worker.place["node"], worker.place["gpu"]
+        return Start(node_id, node, worker.fault, worker.warning, worker.fault_may_pass, gpu, sys.executable)
 
     def train(self, *arguments: Any) -> Any:
         """Yield what the trainer does."""

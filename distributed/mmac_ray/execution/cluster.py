@@ -3,9 +3,12 @@
 import logging
 import os
 import secrets
+import signal
 import site
 import socket
 import tempfile
+import threading
+import traceback
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -22,6 +25,8 @@ WORKER_ENV = {"MALLOC_TRIM_THRESHOLD_": str(1 << 28), "MALLOC_MMAP_THRESHOLD_": 
 WORKER_ENV["MALLOC_ARENA_MAX"] = "1"  # those two hold only for the main arena, and a job has a thread of its own
 # Without it, a worker that was given no GPU sees them all. Each worker reads it from its own environment.
 WORKER_ENV["RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO"] = "1"
+QUIET: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+STARTS = 4  # attempts to start an embedded Ray
 
 
 def choose_address(address: str | None) -> str | None:
@@ -37,21 +42,24 @@ def choose_address(address: str | None) -> str | None:
 
 @contextmanager
 def connected(address: str | None) -> Iterator[None]:
-    """Stay connected to Ray for the length of the block."""
+    """Stay connected to Ray for the length of the block. A connection that the caller already has is left open."""
     import ray
 
-    quiet: dict[str, Any] = {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    if ray.is_initialized():
+        yield
+        return
     with ExitStack() as stack:
         if address is None:
             home = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="mmac-", ignore_cleanup_errors=True)))
-            with environment(_private(home)):
-                ray.init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False}, **quiet)
+            with environment(_private(home)), _keeping_sigterm():
+                _start_embedded()
         else:
             try:
                 if address != "auto":  # Ray itself would try for many minutes
                     parts = urlsplit(f"//{address}")
                     socket.create_connection((parts.hostname, parts.port or 6379), timeout=10).close()
-                ray.init(address, **quiet)
+                with _keeping_sigterm():
+                    ray.init(address, **QUIET)
             except Exception as error:
                 raise MMACError(
                     f"Can't join the Ray cluster at {address} ({first_line(error)}). Check that it is running and "
@@ -59,6 +67,41 @@ def connected(address: str | None) -> Iterator[None]:
                 ) from None
         stack.callback(ray.shutdown)
         yield
+
+
+@contextmanager
+def _keeping_sigterm() -> Iterator[None]:
+    """On the main thread, Ray installs a handler that exits at once."""
+    before = signal.getsignal(signal.SIGTERM)
+    try:
+        yield
+    finally:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, before)
+
+
+def _start_embedded() -> None:
+    """Start Ray on loopback. It allows its own processes 30 seconds, which a busy machine can miss."""
+    import ray
+    from ray._private import ray_constants
+
+    ray_constants.ENABLE_RAY_CLUSTER = False  # read at import, which a script that uses Tune has already done
+    for _ in range(STARTS):
+        try:
+            ray.init("local", include_dashboard=False, _system_config={"enable_metrics_collection": False}, **QUIET)
+            return
+        except Exception as error:
+            if "timed out" not in str(error).lower():
+                raise
+            # Ray keeps no handle on a node that failed to start, so its processes are found through the traceback.
+            for frame, _ in traceback.walk_tb(error.__traceback__):
+                if isinstance(node := frame.f_locals.get("self"), ray._private.node.Node):
+                    node.kill_all_processes(check_alive=False, wait=True)
+            ray.shutdown()
+    raise MMACError(
+        f"Ray timed out in {STARTS} attempts to start, as it does on a very busy machine. Try again when the machine "
+        "has a free core, or give --address a running cluster."
+    )
 
 
 def _private(home: Path) -> dict[str, str]:

@@ -10,6 +10,7 @@ import numpy as np
 import ray
 import torch
 
+from mmac.core.aliases import renamed_arguments
 from mmac.core.checkpoints import Checkpoints
 from mmac.defenses import DEFENSES
 from mmac.experiments.examiner import Examiner
@@ -22,14 +23,15 @@ from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.execution.jobs import Defend, Examine, Job, Regrade
 from mmac_ray.execution.worker import CHECKPOINT, Worker
 from mmac_ray.storage.store import EVIDENCE, WEIGHTS, Entry
-from mmac_ray.study.materials import LOADED_VICTIMS, Materials
+from mmac_ray.study.context import LOADED_VICTIMS, StudyContext
 
 
 class Defender(Worker):
     """Runs one job after another, and keeps the latest victims loaded."""
 
-    def __init__(self, materials: Materials, cpus: int, gpus: float) -> None:
-        super().__init__(materials, cpus, gpus)
+    @renamed_arguments(materials="context")
+    def __init__(self, context: StudyContext, cpus: int, gpus: float) -> None:
+        super().__init__(context, cpus, gpus)
         self.loaded: OrderedDict[str, Examiner] = OrderedDict()
         self.outbox: SimpleQueue[Entry | None] = SimpleQueue()  # checkpoints, for the actor to pass on
 
@@ -61,30 +63,34 @@ class Defender(Worker):
             for name in refs.keys() - shared.keys() - {"victim"}:
                 shared[name] = torch.tensor(ray.get(refs[name]), device=self.device)
             with examiner.suspect.checkpointed(Checkpoints(resume.blobs[CHECKPOINT] if resume else None, send)):
-                entry = _run(examiner, job, saved)
+                entry = run_job(examiner, job, saved)
             new = {name: shared[name].cpu().numpy() for name in shared.keys() - refs.keys()}
         except Exception as error:
             return self.failure(error, started), {}
         entry.meta |= stamp()
         return entry, new
 
+    def examiner(self, spec: VictimSpec, victim: Entry) -> Examiner:
+        """Load a stored victim, with the study's splits."""
+        return Examiner(
+            self.victim(spec, victim.blobs[WEIGHTS]),
+            Network(pt2.loads(victim.blobs[MODEL], "the victim"), self.device),
+            self.context.cut,
+            self.context.study.splits.clean_per_class,
+            victim.meta["fingerprint"],
+        )
+
     def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Examiner:
         if key not in self.loaded:
             if len(self.loaded) >= LOADED_VICTIMS:
                 self.loaded.popitem(last=False)
-            entry: Entry = ray.get(ref)
-            self.loaded[key] = Examiner(
-                self.victim(spec, entry.blobs[WEIGHTS]),
-                Network(pt2.loads(entry.blobs[MODEL], "the victim"), self.device),
-                self.materials.cut,
-                self.materials.study.splits.clean_per_class,
-                entry.meta["fingerprint"],
-            )
+            self.loaded[key] = self.examiner(spec, ray.get(ref))
         self.loaded.move_to_end(key)
         return self.loaded[key]
 
 
-def _run(examiner: Examiner, job: Job, saved: Entry | None) -> Entry:
+def run_job(examiner: Examiner, job: Job, saved: Entry | None = None) -> Entry:
+    """Do a job on a loaded victim. `saved` is the result that a `Regrade` starts from."""
     match job:
         case Examine(split):
             return Entry({"metrics": {"none": examiner.undefended(split)}})
@@ -99,8 +105,13 @@ def _run(examiner: Examiner, job: Job, saved: Entry | None) -> Entry:
 def _defend(examiner: Examiner, job: Defend, saved: Guard | None = None) -> Entry:
     graded = examiner.grade({name: DEFENSES.find(name).stored(job.options) for name in job.names}, job.split, saved)
     entry = Entry({"metrics": graded.metrics, "note": graded.note, "signals": graded.signals})
+    if graded.scores is not None and len(graded.scores) > (clean := examiner.exam(job.split).clean):
+        medians = (float(part.median()) for part in (graded.scores[:clean], graded.scores[clean:]))
+        entry.meta["scores"] = dict(zip(("clean_score", "triggered_score"), medians, strict=True))
     if graded.guard and not saved and (job.keeps_student or graded.guard.fusion is None):
         entry.blobs |= {RECORD: graded.guard.record.model_dump_json().encode(), BOUNDS: graded.guard.bounds_file()}
+    elif graded.guard and not saved:
+        entry.meta["student_dropped"] = True
     if job.split == "report" and (arrays := examiner.evidence(graded, job.split)):
         np.savez_compressed(buffer := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         entry.blobs[EVIDENCE] = buffer.getvalue()

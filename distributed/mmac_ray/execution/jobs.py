@@ -37,12 +37,14 @@ class Train:
 
 
 # Each job on a victim has a `kind` and an `identity`, which name its result in the store, and so never change.
+# Its `label` is for people.
 @dataclass(frozen=True)
 class Examine:
     """Grade a victim with no defense."""
 
     split: Split
     kind: ClassVar[str] = "undefended"
+    label: ClassVar[str] = "evaluation"
 
     @property
     def identity(self) -> Any:
@@ -63,6 +65,10 @@ class Defend:
     def kind(self) -> str:
         return "repair" if self.split == "search" else "baseline"
 
+    @property
+    def label(self) -> str:
+        return self.names[-1]
+
 
 @dataclass(frozen=True)
 class Regrade:
@@ -71,6 +77,7 @@ class Regrade:
     defend: Defend
     earlier: Result
     kind: ClassVar[str] = "final"
+    label: ClassVar[str] = "evaluation of a guard"
 
     @property
     def identity(self) -> Any:

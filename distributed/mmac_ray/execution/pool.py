@@ -6,7 +6,6 @@ that suits the cluster changes, the actors of the old size are replaced.
 """
 
 import asyncio
-import signal
 import sys
 import time
 from collections import Counter, deque
@@ -18,15 +17,18 @@ from typing import Any
 import ray
 from ray.exceptions import OutOfMemoryError, RayError, RayTaskError
 
-from mmac.core.aliases import moved_names
+from mmac.core.aliases import moved_names, renamed_arguments
 from mmac.core.errors import MMACError, first_line
 from mmac_ray.execution import cluster
 from mmac_ray.execution.actor import ROLES, Actor, Role, Start
+from mmac_ray.execution.exit_codes import ExitFile
 from mmac_ray.execution.faults import Quarantine, Retries, ask_for_a_gpu
 from mmac_ray.execution.nodes import Node, describe, expects_workers, live_nodes
+from mmac_ray.execution.running import Label, RunningJobs
 from mmac_ray.execution.sizing import Size, Sizer
 from mmac_ray.storage.store import Entry
-from mmac_ray.study.materials import LOADED_VICTIMS, Materials
+from mmac_ray.study.context import LOADED_VICTIMS, StudyContext
+from mmac_ray.study.fields import clock
 
 __getattr__ = moved_names(__name__)
 
@@ -35,14 +37,19 @@ FAILED_STARTS = 5  # one after another. Actors that were starting together count
 BROKEN_NODES = 3  # whose GPUs fail, with none that works, at which a study stops waiting for more nodes
 # Finishing what the search waits for comes first; baselines and final evaluations fill the gaps.
 URGENT, BACKGROUND = -1.0, float("inf")
+UNNAMED = Label("a job", "a victim")
 
 
 class WorkerLostError(Exception):
-    """Every worker that tried a job died."""
+    """Every worker that tried a job died, or its time ran out. `detail` is all that Ray said of it."""
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(reason)
+        self.detail = detail
 
 
 @dataclass(eq=False)
-class Seat:
+class ActorSlot:
     """An actor, as the driver knows it."""
 
     actor: Any
@@ -54,6 +61,8 @@ class Seat:
     node_id: str = ""
     gpu: str = ""  # its index on that node
     dropped: bool = False  # by the pool, so that its job's end is no fault
+    python: str = ""
+    exit_file: ExitFile | None = None
 
 
 @dataclass(eq=False)
@@ -62,14 +71,14 @@ class Request:
 
     victim: str
     priority: float
-    granted: asyncio.Future[Seat]
+    granted: asyncio.Future[ActorSlot]
 
-    def rank(self, seat: Seat, in_hand: set[str]) -> tuple[bool, bool, bool, float]:
+    def rank(self, slot: ActorSlot, in_hand: set[str]) -> tuple[bool, bool, bool, float]:
         """Background jobs come last. Before priority go victims that no other actor has in hand, then those that
         this one has loaded. Two jobs on one victim would each compute the shared work that is still missing,
         which costs more than loading another.
         """
-        return self.priority == BACKGROUND, self.victim in in_hand, self.victim not in seat.victims, self.priority
+        return self.priority == BACKGROUND, self.victim in in_hand, self.victim not in slot.victims, self.priority
 
 
 def _loss(error: RayError) -> str:
@@ -83,12 +92,14 @@ class Pool:
 
     Attributes:
         warnings: What it has warned of, by cause, for the study's last lines.
+        running: The jobs that workers have in hand.
     """
 
-    def __init__(self, materials: Materials, address: str | None, say: Callable[[str], None]) -> None:
-        self.materials, self.address, self.say = materials, address, say
-        self.resources = materials.study.resources
-        self.seats: dict[Role, list[Seat]] = {role: [] for role in ROLES}
+    @renamed_arguments(materials="context")
+    def __init__(self, context: StudyContext, address: str | None, say: Callable[[str], None]) -> None:
+        self.context, self.address, self.say = context, address, say
+        self.resources = context.study.resources
+        self.slots: dict[Role, list[ActorSlot]] = {role: [] for role in ROLES}
         self.waiting: dict[Role, list[Request]] = {role: [] for role in ROLES}
         self.sizes: dict[str, Size] = {}
         self.capacity = {role.value: 1 for role in ROLES}
@@ -96,6 +107,8 @@ class Pool:
         self._sizer, self._quarantine = Sizer(self.resources), Quarantine()
         self._failed_starts: list[str] = []
         self._stored = 0  # results and checkpoints
+        self.running = RunningJobs()
+        self._python = ""  # once a worker was lost, its interpreter, for new ones to leave their exit codes
         self._had_a_gpu = False
         self._gpu_request: asyncio.Task[None] | None = None
         self._tasks: set[asyncio.Task[None]] = set()
@@ -105,20 +118,24 @@ class Pool:
         """Join or start Ray, and refuse resources that no node can give, unless more nodes are to come."""
         if self.sizes:
             return
-        on_terminate = signal.getsignal(signal.SIGTERM)
+        embedded = not (self.address or ray.is_initialized())
         self._stack.enter_context(cluster.connected(self.address))
-        signal.signal(signal.SIGTERM, on_terminate)  # Ray installs a handler that exits at once
         nodes = live_nodes()
-        self.say(describe(nodes, embedded=not self.address) + "\n")
+        self.say(describe(nodes, embedded=embedded) + "\n")
         if not self._may_grow(nodes):
             cluster.worker_sizes(self.resources, cluster.nodes())
         self._measure(nodes)
-        for name in set(self.materials.modules) - {"__main__"}:  # no other node has the researcher's files
+        for name in set(self.context.modules) - {"__main__"}:  # no other node has the researcher's files
             ray.cloudpickle.register_pickle_by_value(sys.modules[name])
-        self._materials = ray.put(self.materials)
+        self._context = ray.put(self.context.for_workers())
 
     def close(self) -> None:
-        """Leave Ray, which ends this study's actors."""
+        """End this study's actors, and leave Ray unless it was running before."""
+        if ray.is_initialized():
+            for role, slots in self.slots.items():
+                for slot in list(slots):
+                    self._drop(role, slot)
+            self._quarantine.release([])
         self._stack.close()
 
     async def maintain(self) -> None:
@@ -130,6 +147,8 @@ class Pool:
                 self._seek_gpus(nodes)
                 self._retire({node.id for node in nodes})
                 self._balance()
+            for line in self.running.newly_slow():
+                self.say(line)
             if len(self._failed_starts) >= FAILED_STARTS:
                 raise MMACError(
                     f"Workers fail to start ({Counter(self._failed_starts).most_common()[0][0]}). Check that every "
@@ -143,7 +162,9 @@ class Pool:
             self._warn(warning, warning)
         self._stored += bool(entry.blobs) or not entry.meta.get("partial")
 
-    async def run(self, role: Role, victim: str, priority: float, job: Callable[[Any], Awaitable[Entry]]) -> Entry:
+    async def run(
+        self, role: Role, victim: str, priority: float, job: Callable[[Any], Awaitable[Entry]], label: Label = UNNAMED
+    ) -> Entry:
         """Run `job` on an actor, and again on another if that one dies. A low priority goes first."""
         self.connect()
         loop, retries = asyncio.get_running_loop(), Retries(self.resources.retries, self._stored)
@@ -151,33 +172,44 @@ class Pool:
             request = Request(victim, priority, loop.create_future())
             self.waiting[role].append(request)
             loop.call_soon(self._balance)  # not at once, so that jobs asked for together are ranked together
-            seat = await request.granted
+            slot = await request.granted
             try:
-                self.note(entry := await job(seat.actor))
-                if not (entry.meta.get("out_of_memory") and self._sizer.relieve(role, seat.size)):
+                if retries.losses > 1 and not slot.exit_file:  # the job may be the cause, so its next end is to be seen
+                    self._drop(role, slot)
+                    continue
+                with self.running.timed(label):
+                    self.note(entry := await asyncio.wait_for(job(slot.actor), self.resources.job_timeout))
+                if not (entry.meta.get("out_of_memory") and self._sizer.relieve(role, slot.size)):
                     return entry
                 self.say(
                     "A job ran out of memory on a shared GPU. It will run again, and fewer workers will share one."
                 )
                 self._measure(live_nodes())
             except RayError as error:
-                if seat.dropped:
+                if slot.dropped:
                     continue
-                self._drop(role, seat)
-                if not await retries.may_retry(seat.node_id, self._stored):
-                    raise WorkerLostError(
-                        f"its worker died each time, {retries.losses} in all; {_loss(error)}"
-                    ) from None
-                self.say(f"A {role} worker was lost; its job will run again. Cause: {_loss(error)}")
+                self._drop(role, slot)
+                self._python = slot.python
+                if not await retries.may_retry(slot.node_id, self._stored):
+                    crashed = slot.exit_file and not isinstance(error, RayTaskError | OutOfMemoryError)
+                    cause = await slot.exit_file.read(slot.node_id) if slot.exit_file and crashed else None
+                    reason = f"its worker died each time, {retries.losses} in all; {cause or _loss(error)}"
+                    raise WorkerLostError(reason, str(error)) from None
+                self.say(f"A {role} worker was lost; its job will run again: {label}. Cause: {_loss(error)}")
+            except TimeoutError:
+                if not slot.dropped:
+                    self._drop(role, slot)
+                limit = clock(self.resources.job_timeout or 0)
+                raise WorkerLostError(f"it took over {limit}. Raise resources.job_timeout, and resume.") from None
             finally:
-                seat.busy, seat.idle_since = False, time.monotonic()
+                slot.busy, slot.idle_since = False, time.monotonic()
                 loop.call_soon(self._balance)
 
     def _may_grow(self, nodes: list[Node]) -> bool:
         return self.resources.autoscale or bool(self.address and expects_workers(nodes))
 
     def _jobs(self, role: Role) -> int:
-        return len(self.waiting[role]) + sum(seat.busy for seat in self.seats[role])
+        return len(self.waiting[role]) + sum(slot.busy for slot in self.slots[role])
 
     def _warn(self, cause: object, text: str) -> None:
         if cause not in self.warnings:
@@ -215,7 +247,7 @@ class Pool:
 
     def _seek_gpus(self, nodes: list[Node]) -> None:
         """For the roles that work on CPUs, warn of an idle GPU, or ask an autoscaler for one."""
-        for role in (role for role in ROLES if self.seats[role] and not self.sizes[role][1]):
+        for role in (role for role in ROLES if self.slots[role] and not self.sizes[role][1]):
             is_open = self._sizer.is_open(role)
             if any(node.gpus for node in nodes):
                 if role not in self.warnings and ray.available_resources().get("GPU", 0) > 0:
@@ -227,11 +259,11 @@ class Pool:
     def _balance(self) -> None:
         self._resize()
         self._hand_over()
-        for role, seats in self.seats.items():
+        for role, slots in self.slots.items():
             self.waiting[role] = [request for request in self.waiting[role] if not request.granted.done()]
-            while self.waiting[role] and (idle := [seat for seat in seats if seat.started and not seat.busy]):
-                load = Counter((seat.node_id, seat.gpu) for seat in seats if seat.busy and seat.gpu)
-                self._grant(role, min(idle, key=lambda seat: load[seat.node_id, seat.gpu]))
+            while self.waiting[role] and (idle := [slot for slot in slots if slot.started and not slot.busy]):
+                load = Counter((slot.node_id, slot.gpu) for slot in slots if slot.busy and slot.gpu)
+                self._grant(role, min(idle, key=lambda slot: load[slot.node_id, slot.gpu]))
             room = self.capacity[role]
             if self.resources.max_workers:
                 others = sum(self._staff(other) for other in ROLES if other != role)
@@ -241,80 +273,82 @@ class Pool:
 
     def _staff(self, role: Role) -> int:
         """How many actors a role has, without those on CPUs that only fill in until one on a GPU has started."""
-        return sum(bool(seat.size[1]) == bool(self.sizes[role][1]) for seat in self.seats[role])
+        return sum(bool(slot.size[1]) == bool(self.sizes[role][1]) for slot in self.slots[role])
 
-    def _grant(self, role: Role, seat: Seat) -> None:
-        in_hand = {other.victims[-1] for other in self.seats[role] if other.busy}
-        request = min(self.waiting[role], key=lambda r: r.rank(seat, in_hand))
+    def _grant(self, role: Role, slot: ActorSlot) -> None:
+        in_hand = {other.victims[-1] for other in self.slots[role] if other.busy}
+        request = min(self.waiting[role], key=lambda r: r.rank(slot, in_hand))
         self.waiting[role].remove(request)
-        seat.busy = True
-        if request.victim in seat.victims:
-            seat.victims.remove(request.victim)
-        seat.victims.append(request.victim)
-        request.granted.set_result(seat)
+        slot.busy = True
+        if request.victim in slot.victims:
+            slot.victims.remove(request.victim)
+        slot.victims.append(request.victim)
+        request.granted.set_result(slot)
 
     def _resize(self) -> None:
         """Drop the actors of an outdated size once they are idle.
 
         Those on CPUs work on until one on a GPU has started. Their jobs then move there, from their checkpoints.
         """
-        gpu_started = any(seat.started and seat.size[1] for seats in self.seats.values() for seat in seats)
-        for role, seats in self.seats.items():
-            for seat in [seat for seat in seats if seat.size != self.sizes[role]]:
-                if not seat.busy if seat.size[1] else gpu_started or not seat.started:
-                    self._drop(role, seat)
+        gpu_started = any(slot.started and slot.size[1] for slots in self.slots.values() for slot in slots)
+        for role, slots in self.slots.items():
+            for slot in [slot for slot in slots if slot.size != self.sizes[role]]:
+                if not slot.busy if slot.size[1] else gpu_started or not slot.started:
+                    self._drop(role, slot)
 
     def _hand_over(self) -> None:
         """A trainer with nothing to train takes waiting trials, if it has their size. A new actor takes seconds."""
-        trainers, trials = self.seats[Role.TRAINER], self.seats[Role.TRIAL]
+        trainers, trials = self.slots[Role.TRAINER], self.slots[Role.TRIAL]
         if self.sizes.get(Role.TRAINER) != self.sizes.get(Role.TRIAL) or self.waiting[Role.TRAINER]:
             return
-        for seat in [seat for seat in trainers if seat.started and not seat.busy][: len(self.waiting[Role.TRIAL])]:
+        for slot in [slot for slot in trainers if slot.started and not slot.busy][: len(self.waiting[Role.TRIAL])]:
             if unplaced := [other for other in trials if not other.started]:
                 self._drop(Role.TRIAL, unplaced[-1])
-            trainers.remove(seat)
-            seat.victims.clear()
-            trials.append(seat)
+            trainers.remove(slot)
+            slot.victims.clear()
+            trials.append(slot)
 
     def _retire(self, alive: set[str]) -> None:
         """Idle trainers give their GPU back at once; idle defenders only when a victim waits to be trained."""
-        for role, seats in self.seats.items():
+        for role, slots in self.slots.items():
             unwanted = role == Role.TRAINER or self.waiting[Role.TRAINER]
-            needed = self._staff(role) < len(seats)  # by jobs that are to move
-            for seat in list(seats):
-                idle = not seat.busy and not self.waiting[role] and time.monotonic() - seat.idle_since > TICK
-                lost = seat.started and not seat.busy and seat.node_id not in alive
-                if lost or (idle and unwanted and (seat.started or not needed)):
-                    self._drop(role, seat)
+            needed = self._staff(role) < len(slots)  # by jobs that are to move
+            for slot in list(slots):
+                idle = not slot.busy and not self.waiting[role] and time.monotonic() - slot.idle_since > TICK
+                lost = slot.started and not slot.busy and slot.node_id not in alive
+                if lost or (idle and unwanted and (slot.started or not needed)):
+                    self._drop(role, slot)
 
     def _hire(self, role: Role) -> None:
         cpus, gpus = self.sizes[role]
-        options = Actor.options(  # type: ignore[attr-defined]
-            num_cpus=cpus, num_gpus=gpus, runtime_env={"env_vars": cluster.WORKER_ENV}
-        )
-        self.seats[role].append(seat := Seat(options.remote(role, self._materials, cpus, gpus), size=(cpus, gpus)))
-        self._spawn(self._start(role, seat, len(self._failed_starts)))
+        exit_file = ExitFile(self._python) if self._python else None
+        environment = {"env_vars": cluster.WORKER_ENV} | ({"py_executable": exit_file.command} if exit_file else {})
+        options = Actor.options(num_cpus=cpus, num_gpus=gpus, runtime_env=environment)  # type: ignore[attr-defined]
+        slot = ActorSlot(options.remote(role, self._context, cpus, gpus), size=(cpus, gpus), exit_file=exit_file)
+        self.slots[role].append(slot)
+        self._spawn(self._start(role, slot, len(self._failed_starts)))
 
-    async def _start(self, role: Role, seat: Seat, failed_before: int) -> None:
+    async def _start(self, role: Role, slot: ActorSlot, failed_before: int) -> None:
         try:
-            found: Start = await seat.actor.ready.remote()
+            found: Start = await slot.actor.ready.remote()
         except RayError as error:
-            if not seat.dropped:
+            if not slot.dropped:
                 if len(self._failed_starts) <= failed_before:
                     self._failed_starts.append(str(error).strip().splitlines()[-1])
-                self._drop(role, seat)
+                self._drop(role, slot)
             return
-        if seat.dropped:
+        if slot.dropped:
             return
         if found.fault:
             self._warn(found.node_id, f"{found.node}: A GPU fails, and gets no GPU work until it works. {found.fault}")
-            self.seats[role].remove(seat)
-            self._quarantine.hold(seat.actor, seat.size, found)
+            self.slots[role].remove(slot)
+            self._quarantine.hold(slot.actor, slot.size, found)
             return
         if found.warning:
             self._warn(found.node_id, f"{found.node}: {found.warning}")
-        seat.started, seat.idle_since, seat.node_id, seat.gpu = True, time.monotonic(), found.node_id, found.gpu
-        self._had_a_gpu |= bool(seat.size[1])
+        slot.started, slot.idle_since, slot.node_id, slot.gpu = True, time.monotonic(), found.node_id, found.gpu
+        slot.python = found.python
+        self._had_a_gpu |= bool(slot.size[1])
         self._failed_starts.clear()
         self._balance()
 
@@ -323,7 +357,7 @@ class Pool:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    def _drop(self, role: Role, seat: Seat) -> None:
-        self.seats[role].remove(seat)
-        seat.dropped = True
-        ray.kill(seat.actor)
+    def _drop(self, role: Role, slot: ActorSlot) -> None:
+        self.slots[role].remove(slot)
+        slot.dropped = True
+        ray.kill(slot.actor)

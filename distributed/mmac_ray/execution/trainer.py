@@ -33,7 +33,7 @@ class Trainer(Worker):
             victim = self.victim(spec)
             source = self.victim(spec.parent, parent.blobs[WEIGHTS]) if parent and spec.parent else None
             checkpoint = resume.blobs[CHECKPOINT] if resume else None
-            clean, defense, since = self.materials.clean(), self.materials.known_to(spec.attack), started
+            clean, defense, since = self.context.clean(), self.context.known_to(spec.attack), started
             size = sum(tensor.nbytes for tensor in victim.state_dict().values())
             interval = checkpoint_interval(size, CHECKPOINT_SECONDS)  # the moments come on top
 
@@ -55,6 +55,7 @@ class Trainer(Worker):
                 "target": victim.attack.target,
                 "source": victim.attack.source,
                 "poison_rate": victim.attack.rate,
+                "strength": victim.attack.strength,
             }
             yield Entry(meta, blobs)
         except Exception as error:

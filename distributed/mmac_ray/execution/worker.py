@@ -4,18 +4,20 @@ import os
 import socket
 import tempfile
 import time
+import traceback
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from mmac.core.aliases import renamed_arguments
 from mmac.core.errors import MMACError, first_line
 from mmac.core.hardware import CPU, FREE_MEMORY, be_deterministic, exact, fault, is_out_of_memory, peak_memory_share
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim
 from mmac_ray.storage.store import Entry
-from mmac_ray.study.materials import Materials
+from mmac_ray.study.context import StudyContext
 
 CHECKPOINT = "checkpoint.safetensors"
 UNSEEN = "Ray counts a GPU there, but PyTorch sees none, so its work runs on the CPU. Is PyTorch a CPU build?"
@@ -28,12 +30,13 @@ class DeviceLostError(Exception):
 class Worker:
     """An actor on the CPUs and the GPU that Ray assigned to it. It writes nothing but scratch files."""
 
-    def __init__(self, materials: Materials, cpus: int, gpus: float) -> None:
+    @renamed_arguments(materials="context")
+    def __init__(self, context: StudyContext, cpus: int, gpus: float) -> None:
         # The cluster launcher exports OMP_NUM_THREADS=1, whatever a worker holds.
         torch.set_num_threads(cpus)
-        self.materials = materials
-        materials.register()
-        if materials.study.resources.deterministic:
+        self.context = context
+        context.register()
+        if context.study.resources.deterministic:
             be_deterministic()
         counted = bool(gpus and torch.cuda.device_count())
         self.fault = fault(torch.device("cuda")) if counted else None
@@ -54,8 +57,8 @@ class Worker:
 
     def victim(self, spec: VictimSpec, saved: bytes | None = None) -> Victim:
         """Build a victim on this worker's device."""
-        local = self.materials.localised(spec, Path(self.scratch.name))
-        return Victim(local, self.materials.data, self.device, saved, self.materials.pretrained.get(spec.model.name))
+        local = self.context.localised(spec, Path(self.scratch.name))
+        return Victim(local, self.context.data, self.device, saved, self.context.pretrained.get(spec.model.name))
 
     def stamp(self, started: float) -> dict[str, Any]:
         """Where and when a job ran, with this worker's warnings and its peak of GPU memory so far."""
@@ -78,5 +81,6 @@ class Worker:
         if crowded := is_out_of_memory(error):
             reason = f"out of memory ({reason}); lower the batch sizes or J_c, or run fewer workers"
         elif not lasting and fault(self.device):
-            raise DeviceLostError(reason) from None
-        return Entry({"error": reason, "lasting": lasting, "out_of_memory": crowded, **self.stamp(started)})
+            raise DeviceLostError(reason) from error
+        meta = {"error": reason, "traceback": "".join(traceback.format_exception(error)), "lasting": lasting}
+        return Entry(meta | {"out_of_memory": crowded} | self.stamp(started))

@@ -1,4 +1,4 @@
-"""A finished study, read back from its folder."""
+"""A study's results, read back from its folder."""
 
 import io
 from pathlib import Path
@@ -8,40 +8,72 @@ import numpy as np
 import pandas as pd
 
 from mmac.core.aliases import moved_names
-from mmac.defenses import METHODS
+from mmac.core.errors import MMACError, suggestion
+from mmac.core.schema import Config
+from mmac.defenses import DEFAULT_FAMILY, DEFENSES, family_of
 from mmac.guard.record import RECORD, Record
-from mmac_ray.storage.folder import STUDY, read_versioned
+from mmac.method.config import RepairConfig
+from mmac_ray.report import adaptive
+from mmac_ray.storage.folder import OUTCOME, PARTIAL, WINNERS, stored_study
 from mmac_ray.storage.results import read_outcome, read_rows
 from mmac_ray.storage.store import EVIDENCE, Store
-from mmac_ray.study.schema import Attacker, Study
 
 __getattr__ = moved_names(__name__)
 
 
 class Findings:
-    """The study, its rows, and its trials."""
+    """The study, its rows, and its trials. Until a run has ended, they are those that it has so far."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.study = Study.stored(read_versioned(folder / STUDY)["study"])
-        self.outcome = read_outcome(folder, self.study)
+        self.study = stored_study(folder)
+        self.is_partial = (folder / PARTIAL / OUTCOME).exists()
+        source = folder / PARTIAL if self.is_partial else folder
+        if not (source / OUTCOME).exists():
+            raise MMACError(f"{folder} has no results yet. `mmac status` shows how far its study has come.")
+        self.outcome = read_outcome(source, self.study)
         self.searches: dict[str, dict[str, Any]] = self.outcome["searches"]
         self.titles: dict[str, str] = self.outcome["titles"]
         self.store = Store(folder / "store")
-        self.rows = read_rows(folder, self.study)
+        self.rows = read_rows(source, self.study)
         self.rows["title"] = self.rows.defense.map(self.titles)
         # A failed attack gets a column of its own, so that it is marked and never averaged with one that took.
         self.rows["column"] = self.rows.attack.where(~self.rows.attack_failed, self.rows.attack + " (attack failed)")
 
     def reported(self, trial: str = "is_winner") -> pd.DataFrame:
-        """The report split's rows, with each tuned defense at its winner (or at `is_default`)."""
-        rows = self.rows[self.rows.split == "report"]
+        """The report split's rows on the study's attacks, with each tuned defense at its winner (or `is_default`)."""
+        rows = self.rows[(self.rows.split == "report") & self.rows.cell.isna() & self.rows.in_grid]
         return rows[rows.trial.isna() | rows[trial]]
 
     def trial(self, which: str, search: str | None = None) -> dict[str, Any] | None:
         """The `winner` or the `default` of a search; of the first, unless one is named."""
         found = self.searches[search] if search else self.outcome
-        return None if found[which] is None else found["trials"][found[which]]
+        return next((trial for trial in found["trials"] if trial["number"] == found[which]), None)
+
+    def winner(self, defense: str) -> Config:
+        """A defense's whole configuration: its search's winner, or its options if it has no search.
+
+        It is a `RepairConfig` for the defenses that `mmac.repair` builds, and else an instance of the defense.
+        """
+        if defense not in (names := self.study.defenses):
+            raise MMACError(f"The study has no defense '{defense}'. {suggestion(defense, names)}")
+        family = family_of(defense)
+        if family.head not in DEFENSES and family.head not in DEFENSES.own:
+            raise MMACError(f"The class of {defense} is not known here. Import the script that defines its study.")
+        kind = DEFENSES.find(defense)
+        options = self.outcome["options"].get(defense) or kind(**self.study.options_of(family)).identity()
+        if search := next(
+            (name for name in (defense, *self.searches) if name in self.searches and name in family.members), None
+        ):
+            if (trial := self.trial("winner", search)) is None:
+                raise MMACError(f"No trial of {search} is complete, so it has no winner. See `mmac status`.")
+            options = options | trial["params"]
+        if family.method is None:
+            return kind.stored(options)
+        return RepairConfig.stored(
+            {name: value for name, value in options.items() if name in RepairConfig.model_fields}
+            | {"method": family.method}
+        )
 
     def last_round(self, search: str | None = None) -> list[dict[str, Any]]:
         """A search's trials that were scored on its final grid, and so can be compared."""
@@ -62,6 +94,8 @@ class Findings:
     def verdicts(self) -> list[str]:
         """The study's conclusions and caveats, a sentence each."""
         search, lines = self.study.search, [line for name in self.searches for line in self._best(name)]
+        if self.is_partial:
+            lines.insert(0, "This study has not ended. These are its results so far, and its winners may change.")
         if self.rows.attack_failed.any():
             covered = {search.asr_floor(attack) for attack in self.study.attacks} - {search.min_asr}
             also = "".join(f" ({floor:g}% with cover images)" for floor in covered)
@@ -71,7 +105,7 @@ class Findings:
                 f"An attack failed where its undefended ASR on the search split was under {search.min_asr:g}%{also}. "
                 "Those victims are left out of the objective, and a defense's figures on them mean nothing."
             )
-        return lines + self._worst_beta() + self._notes()
+        return lines + adaptive.verdicts(adaptive.curve(self.rows, self.study), self.study) + self._notes()
 
     def _best(self, name: str) -> list[str]:
         winner, default = self.trial("winner", name), self.trial("default", name)
@@ -85,6 +119,8 @@ class Findings:
         elif default["objective"] is not None:
             scores += f", against the default's {default['objective']:.1f}"
         lines = [f"Best configuration{whose}: trial {winner['number']} ({scores}): {settings}"]
+        if family_of(name).method:
+            lines.append(f"Its whole configuration, for `mmac repair --config`: {WINNERS}/{name}.json")
         if not winner["within_limit"]:
             lines.append(f"No trial{whose} kept every victim's ACC within {self.study.search.max_acc_drop:g} points.")
         searched = self.rows[self.rows.is_winner & (self.rows.split == "search") & (self.rows["search"] == name)]
@@ -92,29 +128,13 @@ class Findings:
             lines.append(f"No attack took among the searched victims, so trials{whose} were ranked by ACC alone.")
         return lines
 
-    def _worst_beta(self) -> list[str]:
-        rows = self.reported()
-        rows = rows[rows.beta.notna() & ~rows.attack_failed]
-        methods = [name for name in reversed(self.study.attacked) if name in set(rows.defense)]
-        if not methods:
-            return []
-        asrs = rows.pivot_table("asr", "beta", "defense")[methods]
-        acc = rows[rows.defense == "none"].groupby("beta").acc.mean()
-        floor = self.study.attacker.min_acc if self.study.attacker else 0
-        asrs = asrs[acc[asrs.index] >= floor]
-        if asrs.empty:
-            return [f"No β kept the undefended ACC at {floor:g}%."]
-        worst, asr = asrs.apply(lambda row: Attacker.strength(*row), axis=1).idxmax(), asrs[methods[0]]
-        return [
-            f"Worst β found: {worst:g}, with ASR {asr[worst]:.1f}% under {self.titles[methods[0]]} and an "
-            f"undefended ACC of {acc[worst]:.1f}% (floor {floor:g}%)."
-        ]
-
     def _notes(self) -> list[str]:
         rows = self.reported()
         lines = [f"{title} was given the target class." for title in rows[rows.given_target].title.unique()]
         # A repair's note is a remark. A guard's or a detector's is a promise not kept, or why there are no figures.
-        rows = rows[rows.defense.isin(METHODS) | rows.fpr.notna() | rows.acc.isna()].dropna(subset="note")
+        rows = pd.concat([rows, self.rows[self.rows.cell.notna()]]).dropna(subset="note")
+        serious = rows.defense.isin(DEFAULT_FAMILY.members) | rows.fpr.notna() | rows.acc.isna()
+        rows = rows[(serious & rows.cell.isna()) | rows.note.str.contains("clean images that were set aside")]
         for note, same in rows.groupby("note"):
             lines.append(f"{', '.join(same.title.unique())} on {', '.join(same.column.unique())}: {note}")
         return lines

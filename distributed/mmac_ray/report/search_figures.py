@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from sklearn.ensemble import RandomForestRegressor
 
+from mmac_ray.report import adaptive
 from mmac_ray.report.canvas import CLEAN, INK, MUTED, TRIGGERED, Plate, panels, plate
 from mmac_ray.report.findings import Findings
 from mmac_ray.study.space import contains
@@ -37,11 +38,16 @@ def trade_off(findings: Findings) -> Plate | None:
         front = pareto_front(points)
         ax.plot(points.acc, points.asr, "o", color=MUTED, ms=4, label="trial")
         ax.plot(front.acc, front.asr, "o-", color=CLEAN, ms=4, label="Pareto front")
+        for number, point in front.iterrows():
+            ax.annotate(str(number), tuple(point), xytext=(5, 5), textcoords="offset points", color=CLEAN)
         for which, marker, colour in (("default", "s", INK), ("winner", "*", TRIGGERED)):
             if (number := findings.searches[name][which]) in points.index:
                 ax.plot(*points.loc[number], marker, color=colour, mfc="none", ms=12, label=which)
         ax.set(title=title, xlabel="ACC (%)", ylabel="ASR (%)")
-    caption = "Means over the attacked victims, on the search split. The winner is chosen by PACC − ASR."
+    caption = (
+        "Means over the attacked victims, on the search split. Points on the front carry their trials' numbers. "
+        f"The winner is chosen by {findings.study.search.described}."
+    )
     return plate(figure, "ASR against ACC over the trials", caption)
 
 
@@ -81,29 +87,5 @@ def _shares(trials: list[dict]) -> pd.Series:
 
 
 def against_beta(findings: Findings) -> Plate | None:
-    """ASR and ACC as the adaptive attacker's β grows."""
-    rows = findings.reported().dropna(subset="beta")
-    if rows.empty:
-        return None
-    tried = {(probe["victim"], probe["trial"]) for probe in findings.outcome["probes"]}
-    searched = findings.rows[(findings.rows.split == "search") & (findings.rows.defense == findings.study.attacked[-1])]
-    searched = searched[searched["search"] == next(iter(findings.searches), None)]
-    probes = searched.loc[[pair in tried for pair in zip(searched.victim, searched.trial, strict=True)]]
-    figure, axes = panels(2, width=4.5, height=3.2)
-    for ax, metric in zip(axes, ("asr", "acc"), strict=True):
-        for title, mine in rows.dropna(subset="acc").groupby("title", sort=False):
-            line = mine[~mine.attack_failed].groupby("beta")[metric].mean()
-            ax.plot(line.index, line, "o-", ms=4, label=title)
-        for marked, style, label in (
-            (probes, "k+", "attacker's trial"),
-            (rows[rows.attack_failed], "rx", "attack failed"),
-        ):
-            if not marked.empty:
-                ax.plot(marked.beta, marked[metric], style, label=label)
-        if rows.beta.min() > 0:
-            ax.set_xscale("log")
-            ax.xaxis.set_major_formatter("{x:g}")
-            ax.tick_params(axis="x", which="minor", labelbottom=False)
-        ax.set(xlabel="β", ylabel=f"{metric.upper()} (%)")
-    caption = "Lines are on the report split. An attacker's trial is on the search split, against its round's winner."
-    return plate(figure, "ASR and ACC against β", caption)
+    """ASR, ACC and the detection score as the adaptive attacker's β grows."""
+    return adaptive.figure(adaptive.curve(findings.rows, findings.study))

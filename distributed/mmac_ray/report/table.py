@@ -24,6 +24,7 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     labels: int
+    caption: str = ""
 
     def markdown(self) -> str:
         """As a GitHub table."""

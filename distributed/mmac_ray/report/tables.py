@@ -3,7 +3,8 @@
 import pandas as pd
 
 from mmac.core.aliases import moved_names
-from mmac.defenses import GUARDS, METHODS
+from mmac.defenses import FAMILIES
+from mmac_ray.report import adaptive, grids, pareto
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.leaderboard import leaderboards, name_of
 from mmac_ray.report.table import Table, cell
@@ -13,7 +14,9 @@ __getattr__ = moved_names(__name__)
 
 def _defenses(rows: pd.DataFrame) -> list[str]:
     """In the paper's order: undefended, the others, its own methods, and then ours."""
-    order = {"none": -1} | {name: rank for rank, name in enumerate((*METHODS, *GUARDS), 1)}
+    order = {"none": -1} | {
+        name: rank for rank, name in enumerate((name for each in FAMILIES for name in each.members), 1)
+    }
     return sorted(rows.defense.unique(), key=lambda name: order.get(name, 0))
 
 
@@ -57,6 +60,7 @@ def tuning_table(findings: Findings, search: str | None = None) -> Table:
     """What a search bought, on the report split; the first, unless one is named."""
     name = search or next(iter(findings.searches))
     rows = findings.rows[(findings.rows.split == "report") & (findings.rows["search"] == name)]
+    rows = rows[rows.in_grid]
     defense = name if name in set(rows.defense) or rows.empty else rows.defense.iloc[0]
     rows = rows[rows.defense == defense]
     both = {"default": rows[rows.is_default], "tuned": rows[rows.is_winner]}
@@ -78,9 +82,17 @@ def tables(findings: Findings) -> dict[str, Table]:
         title = f"Seed {findings.study.held_out_seed} alone, which the search never saw"
         found["held_out"] = paper_table(rows[rows.seed == findings.study.held_out_seed], title)
     for index, (name, search) in enumerate(findings.searches.items()):
-        if len(search["trials"]) > 1:
+        if len(search["trials"]) > 1 and (rows["search"] == name).any():
             found[f"tuning_{name}" if index else "tuning"] = tuning_table(findings, name)
-    return found
+    return found | study_tables(findings)
+
+
+def study_tables(findings: Findings) -> dict[str, Table]:
+    """The tables that answer a study's own question: its grids, its Pareto fronts and its curve over β."""
+    found = {f"grid_{index}": grids.table(each) for index, each in enumerate(grids.grid_rows(findings), 1)}
+    found |= {f"pareto_{name}": pareto.table(findings, name) for name in findings.searches}
+    found["adaptive"] = adaptive.table(adaptive.curve(findings.rows, findings.study))
+    return {name: table for name, table in found.items() if table.rows}
 
 
 def _cell(rows: pd.DataFrame, metric: str) -> str:

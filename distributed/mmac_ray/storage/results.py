@@ -1,6 +1,7 @@
 """What a finished study found: results.parquet, and outcome.json for all that is not a row."""
 
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,11 @@ COLUMNS = {
     **dict.fromkeys(("attack_failed", "held_out", "in_grid", "is_default", "is_winner"), FLAG),
     **dict.fromkeys(("trial_status", "note", "node", "device", "run_id"), TEXT),
     **{"tpr": REAL, "scan_score": REAL, "named_target": REAL, "search": TEXT, "given_target": FLAG},
-    "signals": TEXT,
+    **{"signals": TEXT, "poison_rate": REAL, "strength": REAL, "target": WHOLE, "cell": TEXT},
+    **{"clean_score": REAL, "triggered_score": REAL},
 }
 SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
+CONFIG = "config/"  # before the name of each option that a grid or a search varies
 ROW_GROUP = 2000  # rows that are in memory at once
 
 # Format 1 stored no titles. These are the defenses that it could hold.
@@ -41,12 +44,22 @@ FIRST_TITLES = {
 }
 
 
-def write_rows(folder: Path, rows: Iterable[dict[str, Any]]) -> None:
-    """Write results.parquet."""
-    rest = iter(rows)
-    with replacing(folder / RESULTS) as scratch, pq.ParquetWriter(scratch, SCHEMA) as writer:
+def write_rows(folder: Path, rows: Iterable[dict[str, Any]], varied: Mapping[str, Sequence[Any]] | None = None) -> None:
+    """Write results.parquet. `varied` has the values of each option that gets a column."""
+    types = {CONFIG + name: _type(values) for name, values in (varied or {}).items()}
+    schema, rest = pa.schema(COLUMNS | types, metadata=SCHEMA.metadata), iter(rows)
+    as_text = [name for name, kind in types.items() if kind == TEXT]
+    with replacing(folder / RESULTS) as scratch, pq.ParquetWriter(scratch, schema) as writer:
         while group := list(islice(rest, ROW_GROUP)):
-            writer.write_table(pa.Table.from_pylist(group, SCHEMA))
+            for row in group:
+                row |= {name: json.dumps(row[name]) for name in as_text if not isinstance(row.get(name), str | None)}
+            writer.write_table(pa.Table.from_pylist(group, schema))
+
+
+def _type(values: Sequence[Any]) -> pa.DataType:
+    """The narrowest type for an option's values. Lists, and mixtures of kinds, are kept as JSON."""
+    kinds = {type(value) for value in values if value is not None}
+    return FLAG if kinds == {bool} else WHOLE if kinds == {int} else REAL if kinds <= {int, float} else TEXT
 
 
 def read_rows(folder: Path, study: Study) -> pd.DataFrame:
@@ -73,4 +86,4 @@ def read_outcome(folder: Path, study: Study) -> dict[str, Any]:
     if outcome["format"] == 1:
         search = {key: outcome[key] for key in ("default", "winner", "trials")} | {"space": study.search.space}
         outcome |= {"titles": FIRST_TITLES, "searches": {study.search.objective: search} if search["trials"] else {}}
-    return outcome
+    return {"grids": [], "options": {}, "victims": {}} | outcome

@@ -75,9 +75,11 @@ class Store:
                 archive.writestr(name, content)
         write_atomically(self.path(kind, key), buffer.getvalue())
 
-    async def put_aside(self, kind: str, key: str, entry: Entry) -> None:
+    async def put_async(self, kind: str, key: str, entry: Entry) -> None:
         """`put`, on another thread, so that the event loop never waits for the disk. A cancelled one still ends."""
         await asyncio.to_thread(self.put, kind, key, entry)
+
+    put_aside = put_async  # its released name
 
     def remove(self, kind: str, key: str) -> None:
         """Delete an entry, if it exists."""

@@ -1,5 +1,6 @@
 """Reading a study from YAML, and changing one from the command line."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from ruamel.yaml.constructor import DuplicateKeyError
 from mmac.core.errors import MMACError
 from mmac.core.files import decode_text
 from mmac.core.schema import explain, same_name
+from mmac_ray.study.fields import listed
 from mmac_ray.study.schema import Study
 
 MAX_VALUES = 1_000_000  # after aliases are expanded
@@ -51,11 +53,14 @@ def read_study(path: Path) -> dict[str, Any]:
 
 def resolve(data: dict[str, Any], settings: Sequence[str] = (), data_path: Path | None = None) -> Study:
     """Apply `--set` and `--data`, and validate."""
+    changed: list[list[str]] = []
     for setting in settings:
         key, equals, text = setting.partition("=")
         if not (key and equals):
             raise MMACError(f"--set {setting} has no value. Write it as key.path=value, as in search.trials=24.")
-        _assign(data, key.split("."), _parse(text, f"--set {key}"))
+        changed.append(key.split("."))
+        _assign(data, changed[-1], _parse(text, f"--set {key}"))
+    _drop_orphaned_searches(data, changed)
     if data_path is not None:
         _assign(data, ["dataset", "path"], data_path)
     try:
@@ -64,17 +69,49 @@ def resolve(data: dict[str, Any], settings: Sequence[str] = (), data_path: Path 
         raise MMACError(f"The study is invalid.\n{explain(error)}") from None
 
 
+def _drop_orphaned_searches(data: dict[str, Any], changed: list[list[str]]) -> None:
+    """When `--set` takes a defense out of `defenses` or `search.tune`, the search that the file gave it goes too."""
+
+    def was_set(*path: str) -> bool:
+        return any(len(each) >= len(path) and all(map(same_name, each, path)) for each in changed)
+
+    def among(name: Any, names: Any) -> bool:
+        return any(same_name(name, each) or same_name(each, "all") for each in listed(names))
+
+    search = data.get(_key(data, "search"))
+    if not isinstance(search, dict) or not (was_set("defenses") or was_set("search", "tune")):
+        return
+    tune, spaces = _key(search, "tune"), _key(search, "spaces")
+    defenses = data.get(_key(data, "defenses"), "all")
+    if isinstance(search.get(tune), list) and not was_set("search", "tune"):
+        search[tune] = [name for name in search[tune] if among(name, defenses)] or None
+    if isinstance(search.get(spaces), dict):
+        search[spaces] = {
+            name: space
+            for name, space in search[spaces].items()
+            if was_set("search", "spaces", name) or (among(name, defenses) and among(name, search.get(tune)))
+        }
+
+
+def _key(mapping: dict[Any, Any], name: str) -> Any:
+    """A key as the mapping spells it."""
+    return next((known for known in mapping if same_name(known, name)), name)
+
+
 def _assign(node: Any, path: list[str], value: Any) -> None:
     """Set a nested key. In a list, a number picks one entry, and a name reaches into them all."""
     key: Any = path[0]
     if isinstance(node, list) and not key.isdecimal():
         for entry in node:
-            _assign(entry, path, value)
+            _assign(entry, path, copy.deepcopy(value))
+        node[:] = {repr(entry): entry for entry in node}.values()  # entries that differed only in this key
         return
     if isinstance(node, list) and int(key) < len(node):
         key = int(key)
     elif isinstance(node, dict):
-        key = next((known for known in node if same_name(known, key)), key)
+        if (dotted := _key(node, ".".join(path))) in node:  # as a grid's axes are written
+            path = [dotted]
+        key = _key(node, path[0])
         node.setdefault(key, None)
     else:
         raise MMACError(f"--set can't reach '{'.'.join(path)}' in {node!r}. Check the key, or set the whole value.")

@@ -3,6 +3,7 @@
 from collections import Counter
 
 from mmac.models.spec import ModelSpec
+from mmac_ray.study.fields import clock, listed
 from mmac_ray.study.schema import Study
 
 
@@ -20,10 +21,16 @@ def plan(study: Study) -> str:
         "Seeds": ", ".join(map(str, study.seeds)) + held_out,
         "Defenses": ", ".join(study.defenses) or "none",
     }
+    if study.history.searched and study.searches:
+        lines["Extended"] = "no search sees the victims that were added after it began"
     if study.search.held_out:
         lines["Held out"] = f"{', '.join(study.search.held_out)}, which no search sees"
     if study.searches:
         lines["Search"] = _search(study)
+    if study.grid:
+        lines["Grid"] = "; ".join(
+            " × ".join(f"{path} ({len(values)})" for path, values in grid.items()) for grid in study.grid
+        )
     if attacker := study.attacker:
         lines["Attacker"] = (
             f"{attacker.rounds} × {attacker.trials} trials of β in [{attacker.beta[0]:g}, {attacker.beta[1]:g}], "
@@ -42,6 +49,11 @@ def _search(study: Study) -> str:
     search = study.search
     if search.trials == 1 or not study.tuned:
         return "the default alone"
-    if search.tune is None and not search.spaces:
-        return f"{search.trials} trials over {', '.join(search.space)}"
-    return f"{search.trials} trials each for {', '.join(study.tuned)}"
+    if search.tune is None and not search.spaces and study.methods:
+        text = f"{search.trials} trials over {', '.join(search.space)}"
+    else:
+        text = f"{search.trials} trials each for {', '.join(study.tuned)}"
+    shown = search.model_dump(mode="json", include={"goals", "aggregate", "searcher"}, exclude_defaults=True)
+    details = [f"{key}: {', '.join(listed(value))}" for key, value in shown.items()]
+    details += [f"for at most {clock(search.time_budget)}"] if search.time_budget else []
+    return "; ".join([text, *details])

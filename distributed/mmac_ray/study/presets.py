@@ -20,21 +20,15 @@ SCALES: dict[str, dict[str, Any]] = {
 THOROUGHLY: dict[str, Any] = {"repair": {"recipe": "thorough"}}
 
 
+# What `mmac sweep` runs when it is given no study: two patches on the digits.
+BUILT_IN: dict[str, Any] = {
+    "name": "digits",
+    **SCALES["demo"],
+    "attacks": [{"trigger": ["badnet", "blend"], "poison_rate": 0.1}],
+    "search": {"trials": 8, "tune": ["mmdf", "mmac"], "spaces": {"mmac": PATCH_SPACE}},
+}
+
+
 def built_in() -> Study:
-    """Two attacks on the digits: what `mmac sweep` runs when given no study."""
-    return Study(
-        name="digits",
-        attacks=[{"trigger": ["badnet", "blend"], "poison_rate": 0.1}],
-        search={"trials": 8},
-        **SCALES["demo"],
-    )
-
-
-def with_mmac_tuned(study: Study) -> Study:
-    """Give MMAC a search of its own against the built-in study's patches, unless the user has said what to search."""
-    search, untouched = study.search, built_in()
-    chosen = search.tune is not None or search.spaces or search.space != untouched.search.space
-    if chosen or study.repair != untouched.repair or study.attacks != untouched.attacks or "mmac" not in study.defenses:
-        return study
-    both = search.objective != "mmac" and search.objective in study.defenses
-    return study.but(search=search.but(tune=[search.objective] * both + ["mmac"], spaces={"mmac": PATCH_SPACE}))
+    """The built-in study with only the default search, for scripts to build on."""
+    return Study(**BUILT_IN | {"search": {"trials": BUILT_IN["search"]["trials"]}})

@@ -3,40 +3,36 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, StringConstraints, ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, Field, StringConstraints, field_validator, model_validator
 
-from mmac.attacks import ATTACKS
 from mmac.attacks.spec import AttackSpec
-from mmac.core.schema import Added, Config, canonical_keys, content_id, one_of, same_name
+from mmac.core.schema import Added, Config, canonical_keys, content_id, same_name
 from mmac.data.spec import DatasetSpec
+from mmac.defenses import DEFAULT_FAMILY, FAMILIES, Family, family_known_as, family_of
 from mmac.defenses import DEFENSES as REGISTRY
-from mmac.defenses import GUARDS, METHODS
-from mmac.defenses.base import Space
-from mmac.defenses.mmac import DEFAULT_SPACE
 from mmac.experiments.spec import VictimSpec
 from mmac.method.config import RepairConfig
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
-from mmac_ray.study.space import checked
+from mmac_ray.study.fields import ByDefense, DefenseName, Duration, listed
+from mmac_ray.study.grid import Grids
+from mmac_ray.study.history import History, Victims
+from mmac_ray.study.search import Attacker, Search
 
 MAX_VICTIMS = 10_000
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | range) else [value]
 
 
 def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
     """Expand every list in a field into an axis, except in the fields whose value is itself a list."""
     expanded: list[Any] = []
-    for entry in _listed(entries):
+    for entry in listed(entries):
         if not isinstance(entry, dict):
             expanded.append(entry)
             continue
         axes = {
-            key: [value] if any(same_name(key, name) for name in vectors) else _listed(value)
+            key: [value] if any(same_name(key, name) for name in vectors) else listed(value)
             for key, value in entry.items()
         }
         size = math.prod(len(axis) for axis in axes.values())
@@ -60,83 +56,6 @@ def _check_size(victims: int) -> None:
         raise ValueError(f"the grid has {victims:,} victims or more; the limit is {MAX_VICTIMS:,}. Split the study.")
 
 
-def _by_defense(given: Any, info: ValidationInfo) -> Any:
-    if not isinstance(given, dict):
-        return given
-    named = {REGISTRY.name(defense, info): value for defense, value in given.items()}
-    if len(named) < len(given):
-        raise ValueError("a defense is given twice. Remove one.")
-    return named
-
-
-DefenseName = Annotated[str, REGISTRY.field]
-ByDefense = Annotated[dict[str, dict[str, Any]], BeforeValidator(_by_defense)]
-
-
-class Search(Config):
-    """The defender's searches. Each tuned defense gets the same number of trials."""
-
-    trials: int = Field(8, ge=1)
-    tune: Annotated[list[DefenseName] | Literal["all"] | None, Added(None)] = Field(
-        None, description="the defenses that each get a search; by default, the one that `objective` names"
-    )
-    space: Space = Field(DEFAULT_SPACE, description="of the defenses that `repair` configures")
-    spaces: Annotated[ByDefense, Added({})] = Field({}, description="in place of a defense's own")
-    objective: Annotated[str, one_of(METHODS, "objective")] = METHODS[-1]
-    max_acc_drop: float = Field(2, ge=0, le=100)
-    min_asr: float = Field(80, ge=0, le=100, description="an attack below it, undefended, has failed")
-    min_asr_with_covers: Annotated[float, Added(50)] = Field(50, ge=0, le=100, description="if it is the lower")
-    max_twin_gap: Annotated[float | None, Added(None)] = Field(
-        None, ge=0, le=100, description="an attack that costs more ACC than this, against no attack, has failed"
-    )
-    held_out: Annotated[list[Annotated[str, ATTACKS.field]], BeforeValidator(_listed), Added([])] = Field(
-        [], description="triggers that no search sees"
-    )
-    early_stop: bool = True
-    parallel: int | None = Field(None, ge=1, description="trials under way at once")
-    seed: int = 0
-
-    @field_validator("space")
-    @classmethod
-    def _checked(cls, space: Space) -> Space:
-        return checked(space)
-
-    @field_validator("tune", mode="before")
-    @classmethod
-    def _names(cls, tune: Any) -> Any:
-        return tune if tune is None else "all" if same_name(tune, "all") else _listed(tune)
-
-    def asr_floor(self, attack: AttackSpec) -> float:
-        """The undefended ASR below which this attack has failed."""
-        return min(self.min_asr, self.min_asr_with_covers) if attack.has_covers else self.min_asr
-
-    @model_validator(mode="after")
-    def _has_space(self) -> Self:
-        if self.trials > 1 and not self.space:
-            raise ValueError("the space is empty. Name a field to search, or set trials: 1.")
-        return self
-
-
-class Attacker(Config):
-    """The attacker's search over β, between the defender's searches."""
-
-    rounds: int = Field(1, ge=1)
-    trials: int = Field(4, ge=1)
-    beta: tuple[Annotated[float, Field(gt=0)], float] = (0.1, 100.0)
-    min_acc: float = Field(70, ge=0, le=100, description="an attack that leaves less ACC would be noticed")
-
-    @staticmethod
-    def strength(mmdf_asr: float, mmac_asr: float = 0) -> float:
-        """What the attacker maximises: the ASR under the stronger method. That under the weaker one breaks ties."""
-        return mmdf_asr + mmac_asr / 1000
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if self.beta[0] >= self.beta[1]:
-            raise ValueError("beta must be [low, high], with low < high.")
-        return self
-
-
 class Splits(Config):
     """How the test set is cut."""
 
@@ -156,6 +75,7 @@ class Resources(Config):
     autoscale: bool = Field(False, description="ask for max_workers even if their nodes don't exist yet")
     retries: int = Field(3, ge=0, description="of a job whose worker died")
     deterministic: Annotated[bool, Added(False)] = Field(False, description="on a GPU, at some cost in speed")
+    job_timeout: Annotated[Duration | None, Added(None)] = Field(None, description="after which a job has failed")
 
     @model_validator(mode="after")
     def _explicit(self) -> Self:
@@ -165,7 +85,7 @@ class Resources(Config):
 
 
 class Study(Config):
-    """A grid of victims, the defenses to score on it, and a search."""
+    """Victims, the defenses to score on them, and a search or a grid over those defenses' options."""
 
     name: Annotated[str, StringConstraints(pattern=r"^[^/\\\x00-\x1f]+$", max_length=100)] = "study"
     dataset: DatasetSpec = DatasetSpec()
@@ -178,25 +98,33 @@ class Study(Config):
         BeforeValidator(lambda a: _grid(a, ("sources", "cover_classes", "position"))),
         Field(min_length=1),
     ] = [AttackSpec(trigger="badnet")]
-    seeds: Annotated[list[int], BeforeValidator(_listed), Field(min_length=1)] = [0]
-    defenses: Annotated[list[DefenseName], BeforeValidator(_listed)] = list(METHODS)
+    seeds: Annotated[list[int], BeforeValidator(listed), Field(min_length=1)] = [0]
+    defenses: Annotated[list[DefenseName], BeforeValidator(listed)] = list(DEFAULT_FAMILY.members)
     options: ByDefense = {}
-    repair: RepairConfig = RepairConfig.mmdf()
+    repair: RepairConfig = RepairConfig(method=DEFAULT_FAMILY.method)
+    grid: Annotated[Grids, Added([])] = []
     search: Search = Search()
     attacker: Attacker | None = None
     splits: Splits = Splits()
     resources: Resources = Resources()
+    history: Annotated[History, Added(History())] = History()
 
     @model_validator(mode="before")
     @classmethod
     def _shorthand(cls, data: Any) -> Any:
-        """Read `dataset: cifar10` as `dataset: {name: cifar10}`, and likewise `model`; and `baselines` as `options`."""
+        """Read `dataset: cifar10` as `dataset: {name: cifar10}`, and likewise `model`; and `baselines` as `options`.
+
+        A study with a `grid` searches only if it has a `search` too.
+        """
         if not isinstance(data, dict):
             return data
         named = ("dataset", "model")
         if keys := [key for key in data if same_name(key, "baselines") or same_name(key, "options")]:
             options = _merged(*(data[key] for key in keys))
             data = {key: value for key, value in data.items() if key not in keys} | {"options": options}
+        given = {str(key).lower(): value for key, value in data.items()}
+        if given.get("grid") and "search" not in given:
+            data = data | {"search": Search.model_construct(set(), trials=1)}
         return {k: {"name": v} if isinstance(v, str) and str(k).lower() in named else v for k, v in data.items()}
 
     @field_validator("name", mode="before")
@@ -208,17 +136,16 @@ class Study(Config):
 
     @field_validator("repair")
     @classmethod
-    def _of_the_paper(cls, repair: RepairConfig) -> RepairConfig:
+    def _of_the_default_family(cls, repair: RepairConfig) -> RepairConfig:
         """In a study, it is a defense's name that chooses the method."""
-        return repair.but(method="mmdf")
+        return repair.model_copy(update={"method": DEFAULT_FAMILY.method})
 
     @field_validator("options")
     @classmethod
-    def _not_of_repair(cls, options: dict[str, Any]) -> dict[str, Any]:
-        for name in options.keys() & METHODS:
-            raise ValueError(f"{name} takes its options from the key repair. Move them there.")
-        if GUARDS[0] in options:
-            raise ValueError(f"{GUARDS[0]} is a part of {GUARDS[1]}, and takes its options. Move them there.")
+    def _under_the_head(cls, options: dict[str, Any]) -> dict[str, Any]:
+        for name in options:
+            if name != (head := family_of(name).head):
+                raise ValueError(f"{name} is a part of {head}, and takes its options. Move them there.")
         return options
 
     @model_validator(mode="after")
@@ -228,12 +155,12 @@ class Study(Config):
             values = getattr(self, field)
             if len({content_id(value) for value in values}) < len(values):
                 raise ValueError(f"{field} lists the same entry twice. Remove one.")
-        knows = {a.adaptive_knows for a in self.attacks if a.adaptive_beta is not None}
-        if self.attacker and not (knows and (self.methods if self.attacked == METHODS else GUARDS[1] in self.defenses)):
-            raise ValueError(
-                f"attacker needs an attack with adaptive_beta, and {' or '.join(METHODS)} among the defenses; "
-                f"or {GUARDS[1]}, if the attack's adaptive_knows is that."
-            )
+        if self.attacker and not (
+            any(attack.adaptive_beta is not None for attack in self.attacks)
+            and self.attacked_family.head in self.defenses + [DEFAULT_FAMILY.head] * bool(self.methods)
+        ):
+            choices = "; or ".join(f"{each.head}, if its adaptive_knows is {each.known_as}" for each in FAMILIES)
+            raise ValueError(f"attacker needs an attack with adaptive_beta, and among the defenses {choices}.")
         if self.search.max_twin_gap is not None and self.twin_attack is None:
             raise ValueError("search.max_twin_gap needs a model to compare with. Add the attack {trigger: none}.")
         if self.search.trials > 1 and self.tuned and all(a.trigger in self.search.held_out for a in self.attacks):
@@ -246,29 +173,41 @@ class Study(Config):
 
     @property
     def methods(self) -> list[str]:
-        """Its defenses that `repair` configures."""
-        return [name for name in self.defenses if name in METHODS]
+        """Its defenses of the default family, which `search.space` and `search.objective` refer to."""
+        return [name for name in self.defenses if name in DEFAULT_FAMILY.members]
 
     @property
     def tuned(self) -> list[str]:
-        """The defenses whose figures each rank a search."""
-        if self.search.tune is None:
-            return [self.search.objective] * bool(self.methods and self.attacked == METHODS) or [GUARDS[1]] * (
-                GUARDS[1] in self.defenses
-            )
-        return list(dict.fromkeys(self.defenses if self.search.tune == "all" else self.search.tune))
+        """The defenses whose figures each rank a search. By default there is one, of a family that `repair` sets."""
+        if self.search.tune is not None:
+            return list(dict.fromkeys(self.defenses if self.search.tune == "all" else self.search.tune))
+        if self.methods and self.attacked_family == DEFAULT_FAMILY:
+            return [self.search.objective]
+        return [each.head for each in FAMILIES if each != DEFAULT_FAMILY and each.head in self.defenses][:1]
+
+    @property
+    def attacked_family(self) -> Family:
+        """The defenses that the attacker's search aims at: those that its first adaptive attack knows."""
+        first = next((attack for attack in self.searched.attacks if attack.adaptive_beta is not None), None)
+        return family_known_as(first.adaptive_knows) if self.attacker and first else DEFAULT_FAMILY
 
     @property
     def attacked(self) -> tuple[str, ...]:
-        """The defenses that the attacker's search aims at, the stronger last: those that its first attack knows."""
-        first = next((attack for attack in self.attacks if attack.adaptive_beta is not None), None)
-        return GUARDS if self.attacker and first and first.adaptive_knows == "guard" else METHODS
+        """Their names, the stronger last."""
+        return self.attacked_family.members
+
+    def options_of(self, family: Family) -> dict[str, Any]:
+        """The options given for a family. If they are a `RepairConfig`, they start from `repair` or from a recipe."""
+        own = self.options.get(family.head, {})
+        if family.method is None:
+            return own
+        own = canonical_keys(own, [*REGISTRY.find(family.head).model_fields, "recipe"])
+        return ({} if "recipe" in own else self.repair.model_dump()) | own | {"method": family.method}
 
     @property
     def guard(self) -> dict[str, Any]:
-        """The options of our guard: `repair`, under its own."""
-        own = canonical_keys(self.options.get(GUARDS[1], {}), [*REGISTRY.find(GUARDS[1]).model_fields, "recipe"])
-        return ({} if "recipe" in own else self.repair.model_dump()) | own | {"method": "guard"}
+        """The options that an attack with `adaptive_knows: guard` trains against."""
+        return self.options_of(family_known_as("guard"))
 
     @property
     def searches(self) -> bool:
@@ -281,13 +220,27 @@ class Study(Config):
         return self.options
 
     @property
+    def axes(self) -> Victims:
+        """Its models, attacks and seeds."""
+        return Victims.model_construct(model=self.model, attacks=self.attacks, seeds=self.seeds)
+
+    @property
+    def searched(self) -> Victims:
+        """Its models, attacks and seeds as they were when its searches began."""
+        return self.history.searched or self.axes
+
+    @property
     def held_out_seed(self) -> int | None:
-        """The seed whose victims the search never sees."""
-        return self.seeds[-1] if len(self.seeds) > 1 else None
+        """The seed that was set aside from the search."""
+        seeds = self.searched.seeds
+        return seeds[-1] if len(seeds) > 1 else None
 
     def holds_out(self, spec: VictimSpec) -> bool:
-        """Whether the search never sees this victim, because of its seed or its trigger."""
-        return spec.seed == self.held_out_seed or spec.attack.trigger in self.search.held_out
+        """Whether the search never sees this victim: because of its seed or its trigger, or since it came later."""
+        searched = self.searched
+        later = spec.seed not in searched.seeds or spec.model not in searched.model
+        later |= spec.attack in self.attacks and spec.attack not in searched.attacks
+        return later or spec.seed == self.held_out_seed or spec.attack.trigger in self.search.held_out
 
     @property
     def twin_attack(self) -> AttackSpec | None:
@@ -302,16 +255,9 @@ class Study(Config):
         ]
 
     def attack_label(self, spec: VictimSpec) -> str:
-        """A table's name for a victim's attack, with whatever tells it from its neighbours in the grid."""
-        twins = [attack for attack in self.attacks if attack.label == spec.attack.label]
-        details = [
-            f"{field}={value}"
-            for field, value in spec.attack
-            if value is not None and len({str(getattr(twin, field)) for twin in twins}) > 1
-        ]
-        details += [
-            str(value) if field in ("name", "activation", "mean", "std") else f"{field}={value}"
-            for field, value in spec.model
-            if len({getattr(m, field) for m in self.model}) > 1
-        ]
-        return " ".join([spec.attack.label, *details])
+        """A table's name for a victim's attack. It stays the same when the study is extended."""
+        stages = [*self.history.earlier, self.axes]
+        for index, stage in enumerate(stages):
+            if spec.model in stage.model and (spec.attack in stage.attacks or spec.attack not in self.attacks):
+                return stage.label(spec, added=index > 0)
+        return self.axes.label(spec)

@@ -1,5 +1,6 @@
 """What each MLflow run of a study holds."""
 
+import json
 import re
 import socket
 import time
@@ -11,13 +12,14 @@ from typing import Any
 import pandas as pd
 import safetensors.numpy
 
+from mmac.core.aliases import renamed_arguments
 from mmac.core.schema import content_id, flatten
-from mmac.defenses import GUARDS
+from mmac.defenses import DEFAULT_FAMILY
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.execution.dispatcher import VictimRef
 from mmac_ray.execution.jobs import Result
 from mmac_ray.storage.store import WEIGHTS, Store
-from mmac_ray.study.materials import Materials
+from mmac_ray.study.context import StudyContext
 from mmac_ray.tracking.provenance import dataset_input
 from mmac_ray.tracking.serving import REPAIRED
 from mmac_ray.tracking.tracker import PARENT, Run, Tracker
@@ -45,6 +47,8 @@ def _run(name: str, kind: str, results: Sequence[Result], **content: Any) -> Run
     }
     described |= {key: " ".join(sorted({m[key] for m in metas if m.get(key)}))[:4000] for key in ("note", "error")}
     run.tags |= {"kind": kind} | {key: text for key, text in described.items() if text}
+    if traces := [m["traceback"] for m in metas if m.get("traceback")]:
+        run.files["traceback.txt"] = "\n".join(traces).encode()
     run.metrics["seconds"] = sum(m.get("seconds", 0) for m in metas)
     run.status = "FAILED" if described["error"] else "FINISHED"
     return run
@@ -53,16 +57,19 @@ def _run(name: str, kind: str, results: Sequence[Result], **content: Any) -> Run
 class Recorder:
     """Describes finished work to the tracker. A child run is only created once its work has ended."""
 
-    def __init__(self, tracker: Tracker, materials: Materials, store: Store) -> None:
-        self.tracker, self.materials, self.store, self.study = tracker, materials, store, materials.study
+    @renamed_arguments(materials="context")
+    def __init__(self, tracker: Tracker, context: StudyContext, store: Store) -> None:
+        self.tracker, self.context, self.store, self.study = tracker, context, store, context.study
         self.started = time.time()
 
     def parent(self, status: str, **content: Any) -> None:
         """The study's own run."""
-        # MLflow's parameters can't change, so what a resume may change is left out.
-        fixed = {"dataset": {"path"}, "search": {"trials", "parallel"}, "resources": True, "attacks": True}
-        params = flatten(self.study.model_dump(mode="json", exclude=fixed, exclude_none=True))  # type: ignore[arg-type]
+        # MLflow's parameters can't change, so what a resume may change goes into tags.
+        described = self.study.model_dump(mode="json", exclude_none=True, exclude={"dataset": {"path"}})
+        params = flatten({key: described[key] for key in ("name", "dataset", "train", "repair", "splits")})
         run = Run(f"study · {self.study.name}", self.started, time.time(), status, params, **content)
+        changing = ("model", "attacks", "seeds", "defenses", "options", "grid", "search", "attacker")
+        run.tags |= {key: json.dumps(described[key], ensure_ascii=False)[:4000] for key in changing if key in described}
         run.tags |= {"kind": "study", "trials": self.study.search.trials, "node": socket.gethostname(), "device": "cpu"}
         self._submit(PARENT, None, lambda: run)
 
@@ -79,7 +86,7 @@ class Recorder:
                 blobs = self.store.require("victims", victim.id).blobs
                 run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
                 run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
-                run.files, run.model = ({WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.materials.data.shape))
+                run.files, run.model = {WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.context.data.shape)
             return run
 
         self._submit(run_key("victim", victim.id), _revision([victim.trained, victim.undefended]), build)
@@ -91,8 +98,9 @@ class Recorder:
         def build() -> Run:
             name = f"{tuning.name(trial)}{' · default' * first}{' · stopped early' * (trial.status == 'stopped')}"
             run = _run(name, "trial", [result for _, result in results])
-            run.params = tuning.contender.configured(trial.params)
-            run.tags |= {"search": tuning.contender.name, "trial": trial.number, "round": trial.round}
+            run.params = tuning.spec.configured(trial.params)
+            run.tags |= {"search": tuning.spec.name, "trial": trial.number, "round": trial.round}
+            run.tags["generation"] = tuning.generation
             run.tags["outcome"] = trial.status
             for victim, result in results if trial.detailed else ():
                 run.metrics |= _metrics(result, f"{slug(victim.name)}/")
@@ -123,31 +131,34 @@ class Recorder:
 
     def final(self, final: Final) -> None:
         """Figures on the report split; for a winner that is a guard, the guarded model too."""
-        victim, contender, trial = final.victim, final.contender, final.trial
-        kind = "undefended" if contender is None else "guard" if final.fitted or final.result.has_guard else "baseline"
+        victim, spec, trial = final.victim, final.spec, final.trial
+        kind = "undefended" if spec is None else "guard" if final.fitted or final.result.has_guard else "baseline"
 
         def build() -> Run:
-            name = f"{final.name if contender else kind} · {_title(victim)}"
-            run = _run(name, kind, [result for result in (final.fitted, final.result) if result])
-            run.params = contender.configured(trial.params if trial else {}) if contender else {}
+            name = f"{final.title if spec else kind} · {_title(victim)}"
+            run = _run(name, "cell" if final.cell else kind, [each for each in (final.fitted, final.result) if each])
+            run.params = final.options | (final.cell.values if final.cell else {})
             run.tags |= {"victim": victim.id, "attack_failed": victim.attack_failed}
             run.metrics |= _metrics(final.result, "report/")
-            if contender and trial:
+            if spec and trial:
                 run.name += f" · trial {trial.number}"
-                run.tags |= {"search": contender.name, "trial": trial.number}
+                run.tags |= {"search": spec.name, "trial": trial.number}
             record = self._add_guard(run, final.fitted or final.result)
-            if record and (final.is_winner or not trial):
+            if final.cell:
+                run.tags["cell"] = final.cell.id
+            elif spec and record and (final.is_winner or not trial):
                 model = self.store.require("victims", victim.id).blobs[MODEL]
-                record = record.but(class_names=self.materials.data.class_names)
-                alone = {REPAIRED: b""} if contender and contender.shown == GUARDS[:1] else {}
-                run.model = (record.files(run.files[BOUNDS], model) | alone, record.shape)
+                record = record.but(class_names=self.context.data.class_names)
+                alone = spec.family != DEFAULT_FAMILY and spec.family.head not in spec.shown
+                files = record.files(run.files[BOUNDS], model) | ({REPAIRED: b""} if alone else {})
+                run.model = (files, record.shape)
             return run
 
         self._submit(final.key, _revision([final.result], *([final.is_winner] if trial else [])), build)
 
     def _submit(self, key: str, revision: str | None, build: Callable[[], Run]) -> None:
         spec, context = self.study.dataset, "training" if key.startswith("victim/") else "evaluation"
-        dataset = dataset_input(spec.name, self.materials.data.digest, spec.path, context)
+        dataset = dataset_input(spec.name, self.context.data.digest, spec.path, context)
         self.tracker.submit(key, revision, lambda: replace(build(), dataset=dataset))
 
     def _add_guard(self, run: Run, result: Result, prefix: str = "") -> Record | None:

@@ -2,47 +2,27 @@
 
 import logging
 import os
-import tempfile
 import threading
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import DatasetInput, Metric, Param, RunTag
 
 from mmac.core.errors import first_line
-from mmac_ray.tracking.clerk import Clerk
 from mmac_ray.tracking.database import ARTIFACTS, initialise, local_uri
-from mmac_ray.tracking.model import save_model
+from mmac_ray.tracking.logging_process import LoggingProcess
 from mmac_ray.tracking.provenance import source_tags
 from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, status_of, study_refusal
+from mmac_ray.tracking.writing import REVISION, Delivery, Run, write_run
 
 PARENT = "study"
 RETRY_SECONDS = 5.0
 TRIES = 3  # of a record that fails without a reason while the server answers
-BACKLOG = 32  # runs in the queue, from which a clerk is worth its start
+BACKLOG = 32  # runs in the queue, from which a logging process is worth its start
 
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)  # its errors reach the user through the tracker
-
-
-@dataclass
-class Run:
-    """The whole content of one run."""
-
-    name: str
-    started: float
-    ended: float
-    status: str = "FINISHED"
-    params: dict[str, Any] = field(default_factory=dict)
-    tags: dict[str, Any] = field(default_factory=dict)
-    metrics: dict[str, float | None] = field(default_factory=dict)
-    curves: dict[str, list[float]] = field(default_factory=dict)
-    files: dict[str, bytes] = field(default_factory=dict)
-    model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
-    dataset: DatasetInput | None = None
 
 
 class Tracker:
@@ -63,8 +43,8 @@ class Tracker:
         self.run_ids: dict[str, str] = {}
         self._revisions: dict[str, str | None] = {}
         self._client: MlflowClient | None = None
-        self._clerk: Clerk | None = None
-        self._may_hire = not self.remote  # a server does its own work
+        self._process: LoggingProcess | None = None
+        self._may_spawn = not self.remote  # a server does its own work
         self._queue: deque[tuple[str, str | None, Callable[[], Run]]] = deque()
         self._rejected: set[str] = set()
         self._refused, self._tries = False, 0
@@ -92,7 +72,7 @@ class Tracker:
         """Finish the run in hand, and stop the thread. What is discarded goes out at the next resume."""
         self._closed.set()
         self._thread.join()
-        self._dismiss()
+        self._end_process()
         if discard:
             self._queue.clear()
 
@@ -116,11 +96,11 @@ class Tracker:
                 return self._tell(refusal or f"MLflow is not taking records ({first_line(error)}).", "outage")
             try:
                 if revision is None or self._revisions.get(key) != revision:
-                    self._write(self._hired() or client, key, revision, build())
+                    self._write(client, key, revision, build())
                 self._rejected.discard(key)
             except Exception as error:
-                if self._clerk:  # the fault may be the clerk's own, and is only told in this process
-                    self._dismiss()
+                if self._process:  # the fault may be that process's own, so the run is tried again in this one
+                    self._end_process()
                     self._client = None
                     return True
                 # Connecting again shows whether the fault is the record's, and what the server did take of it.
@@ -137,16 +117,10 @@ class Tracker:
                 self.error = None
             return True
 
-    def _hired(self) -> Clerk | None:
-        if self._may_hire and len(self._queue) >= BACKLOG:
-            self._may_hire = False
-            self._clerk = Clerk(self.uri)
-        return self._clerk
-
-    def _dismiss(self) -> None:
-        if self._clerk:
-            self._clerk.close()
-        self._clerk, self._may_hire = None, False
+    def _end_process(self) -> None:
+        if self._process:
+            self._process.close()
+        self._process, self._may_spawn = None, False
 
     def _reject(self, key: str, error: Exception) -> None:
         if PARENT not in self.run_ids:
@@ -188,7 +162,7 @@ class Tracker:
         while True:
             mine = f"tags.`mmac.study` = '{self.study_id}'"
             page = client.search_runs([self._experiment_id], mine, max_results=200, page_token=token)
-            runs += [(run.data.tags["mmac.key"], run.info.run_id, run.data.tags.get("mmac.revision")) for run in page]
+            runs += [(run.data.tags["mmac.key"], run.info.run_id, run.data.tags.get(REVISION)) for run in page]
             if not (token := page.token):
                 break
         parent = {key: run_id for key, run_id in self.run_ids.items() if key == PARENT}  # its children still name it
@@ -197,40 +171,15 @@ class Tracker:
         self._client = client
         return client
 
-    def _write(self, client: MlflowClient | Clerk, key: str, revision: str | None, run: Run) -> None:
+    def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
         if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
             client.delete_run(self.run_ids[key])
             del self.run_ids[key], self._revisions[key]
-        tags = {name: str(value) for name, value in run.tags.items()}
-        if key not in self.run_ids:  # tags cost far less when they come with the run
-            tags |= {"mmac.study": self.study_id, "mmac.key": key, **source_tags()}
-            if key != PARENT:
-                tags["mlflow.parentRunId"] = self.run_ids[PARENT]
-            created = client.create_run(self._experiment_id, int(run.started * 1000), tags, run.name)
-            self.run_ids[key], tags = created.info.run_id, {}
-        run_id = self.run_ids[key]
-        # With a fixed time stamp, MLflow drops a metric that it is sent twice.
-        stamp = int(run.ended * 1000)
-        metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
-        metrics += [
-            Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)
-        ]
-        params = [Param(name, str(value)) for name, value in run.params.items()]
-        client.log_batch(run_id, metrics, params, [RunTag(name, value) for name, value in tags.items()])
-        if run.dataset:
-            client.log_inputs(run_id, [run.dataset])
-        if run.files or run.model:
-            with tempfile.TemporaryDirectory(prefix="mmac-run-") as scratch:
-                for name, content in run.files.items():
-                    Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
-                    Path(scratch, name).write_bytes(content)
-                if run.model:
-                    save_model(Path(scratch, "model"), *run.model)
-                client.log_artifacts(run_id, scratch)
-        if run.status == "RUNNING":
-            client.update_run(run_id, run.status)
-        else:
-            client.set_terminated(run_id, run.status, stamp)
-        if revision is not None:
-            client.set_tag(run_id, "mmac.revision", revision)
-            self._revisions[key] = revision
+        if key not in self.run_ids:
+            parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
+            run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
+        if self._may_spawn and len(self._queue) >= BACKLOG:
+            self._process, self._may_spawn = LoggingProcess(self.uri), False
+        delivery = Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
+        self.run_ids[key] = self._process.write(delivery) if self._process else write_run(client, delivery)
+        self._revisions[key] = revision

@@ -11,7 +11,7 @@ from mmac.data.spec import DatasetSpec
 from mmac.experiments.victims import Victim, dumps
 from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
-from mmac_ray.study.materials import gather
+from mmac_ray.study.context import gather
 from mmac_ray.study.schema import Study
 
 IMAGENET = {"mean": (0.485, 0.456, 0.406), "std": (0.229, 0.224, 0.225)}
@@ -62,11 +62,11 @@ def test_a_worker_fine_tunes_a_pretrained_model_from_what_the_driver_fetched(lib
         dataset={"train_images": 64},
         train={"epochs": 1, "optimizer": "adamw", "lr": 0.001},
     )
-    materials, spec = gather(study), study.victims()[0]
-    assert materials.victim_id(spec) == gather(study).victim_id(spec)
+    context, spec = gather(study), study.victims()[0]
+    assert context.victim_id(spec) == gather(study).victim_id(spec)
     (tmp_path / "hub").rename(tmp_path / "gone")
     victim, seen, x = (
-        Victim(spec, materials.data, CPU, fetched=materials.pretrained[name]),
+        Victim(spec, context.data, CPU, fetched=context.pretrained[name]),
         [],
         torch.rand(2, 1, 16, 16),
     )
@@ -76,7 +76,7 @@ def test_a_worker_fine_tunes_a_pretrained_model_from_what_the_driver_fetched(lib
     mean, std = (torch.tensor(IMAGENET[key]).view(3, 1, 1) for key in ("mean", "std"))
     torch.testing.assert_close(seen[0], features(backbone.eval()((F.interpolate(x, 32, mode="bilinear") - mean) / std)))
     before = dumps(victim.state_dict())
-    list(victim.learn(None, materials.clean(), mmac.RepairConfig()))
+    list(victim.learn(None, context.clean(), mmac.RepairConfig()))
     assert dumps(victim.state_dict()) != before
     assert victim.network().classes == 10
 
@@ -88,6 +88,6 @@ def test_a_worker_fine_tunes_a_pretrained_model_from_what_the_driver_fetched(lib
 )
 def test_a_model_from_the_hub_becomes_a_victim(name, size, sites):
     study = Study(model={"name": name, "pretrained": True, "size": size})
-    materials = gather(study)
-    network = Victim(study.victims()[0], materials.data, CPU, fetched=materials.pretrained[name]).network()
+    context = gather(study)
+    network = Victim(study.victims()[0], context.data, CPU, fetched=context.pretrained[name]).network()
     assert (network.classes, len(network.sites)) == (10, sites)

@@ -9,8 +9,8 @@ from mmac.core.errors import MMACError
 from mmac.method.config import RepairConfig
 from mmac.training.config import TrainConfig
 from mmac_ray.cli.script import _within
+from mmac_ray.study.context import gather
 from mmac_ray.study.files import read_study, resolve
-from mmac_ray.study.materials import gather
 from mmac_ray.study.schema import Study
 
 TEXT = """\

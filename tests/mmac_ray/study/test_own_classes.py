@@ -9,7 +9,7 @@ from pydantic import ValidationError
 import mmac
 from mmac.attacks import ATTACKS
 from mmac.defenses import DEFENSES
-from mmac_ray.study.materials import gather
+from mmac_ray.study.context import gather
 from mmac_ray.study.schema import Study
 
 SCRIPT = """
@@ -64,8 +64,8 @@ def load(tmp_path, monkeypatch):
     ],
 )
 def test_a_cache_key_follows_the_class_and_all_that_it_uses(old, new, changes, load):
-    def keys(materials):
-        return materials.victim_id(materials.study.victims()[0]), materials.source("defense idle")
+    def keys(context):
+        return context.victim_id(context.study.victims()[0]), context.source("defense idle")
 
     assert old in SCRIPT
     (victim, defense), (new_victim, new_defense) = keys(load(SCRIPT)), keys(load(SCRIPT.replace(old, new)))

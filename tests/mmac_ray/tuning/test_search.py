@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 
 from mmac.defenses.mmac import DEFAULT_SPACE
 from mmac_ray.execution.cluster import capacity
-from mmac_ray.execution.pool import BACKGROUND, Request, Seat
+from mmac_ray.execution.pool import BACKGROUND, ActorSlot, Request
 from mmac_ray.report.search_figures import pareto_front
 from mmac_ray.study.schema import Search
 from mmac_ray.study.space import contains
 from mmac_ray.tuning.rounds import in_window
-from mmac_ray.tuning.searcher import Observation, memorable, suggest
-from mmac_ray.tuning.trials import Score, Trial, best, hopeless
+from mmac_ray.tuning.searcher import Observation, suggest, truncate_history
+from mmac_ray.tuning.trials import Score, Trial, best
 
 
 def trial(*gains, drop=0.0, status="complete"):
@@ -33,8 +33,8 @@ def test_ranking():
 )
 def test_only_a_hopeless_trial_stops(candidate, stops):
     rivals = [trial(70, 70), trial(60, 50), trial(20, 90)]
-    assert hopeless(candidate, rivals, Search()) == stops
-    assert not hopeless(candidate, rivals[:2], Search())
+    assert should_prune(candidate, rivals, Search()) == stops
+    assert not should_prune(candidate, rivals[:2], Search())
 
 
 @given(seed=st.integers(0, 1000))
@@ -54,8 +54,8 @@ def test_the_searcher_learns_from_stored_results():
 @given(values=st.lists(st.none() | st.integers(0, 9), max_size=40), count=st.integers(1, 6))
 def test_a_history_that_was_thinned_first_gives_the_searcher_the_same_trials(values, count):
     history = list(range(len(values)))
-    thinned = memorable(history, values.__getitem__, count + 1, in_order=True)
-    assert memorable(thinned, values.__getitem__, count) == memorable(history, values.__getitem__, count)
+    thinned = truncate_history(history, values.__getitem__, count + 1, in_order=True)
+    assert truncate_history(thinned, values.__getitem__, count) == truncate_history(history, values.__getitem__, count)
     assert {max(filter(None, values), default=None)} <= {None, *(values[i] for i in thinned)}
 
 
@@ -68,11 +68,11 @@ def test_what_a_trial_sees_does_not_depend_on_which_finishes_first():
 
 
 def test_a_worker_leaves_a_loaded_victim_to_the_one_that_has_it_in_hand():
-    seat = Seat(actor=None)
-    seat.victims.extend(["in hand", "loaded"])
+    slot = ActorSlot(actor=None)
+    slot.victims.extend(["in hand", "loaded"])
     expected = [("loaded", 3), ("loaded", 4), ("new", 2), ("in hand", 1), ("loaded", BACKGROUND)]
     requests = [Request(victim, priority, granted=None) for victim, priority in reversed(expected)]
-    assert [(r.victim, r.priority) for r in sorted(requests, key=lambda r: r.rank(seat, {"in hand"}))] == expected
+    assert [(r.victim, r.priority) for r in sorted(requests, key=lambda r: r.rank(slot, {"in hand"}))] == expected
 
 
 def test_fractions_of_a_gpu_do_not_span_two():

@@ -1,12 +1,12 @@
 import pytest
 
 from mmac.core.errors import MMACError
-from mmac_ray.study.contenders import contenders
+from mmac_ray.study.defense_specs import defense_specs
 from mmac_ray.study.files import resolve
 
 
 def lineup(*settings):
-    return contenders(resolve({"defenses": ["nad", "mmac", "mmdf"]}, settings))
+    return defense_specs(resolve({"defenses": ["nad", "mmac", "mmdf"]}, settings))
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import hashlib
 import tempfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from mmac.attacks import ATTACKS
@@ -11,10 +11,10 @@ from mmac.core.errors import MMACError
 from mmac.core.schema import content_id
 from mmac.core.source import Source
 from mmac.data.dataset import Cut, Dataset, Split, load_dataset
-from mmac.defenses import DEFENSES
+from mmac.defenses import DEFENSES, family_known_as
 from mmac.experiments.spec import VictimSpec
 from mmac.method.config import RepairConfig
-from mmac_ray.study.contenders import Contender, contenders
+from mmac_ray.study.defense_specs import DefenseSpec, defense_specs, largest_clean_set
 from mmac_ray.study.schema import Study
 
 # Raise one when a change to the code alters what the same specification yields.
@@ -25,13 +25,13 @@ LOADED_VICTIMS = 4  # that a worker keeps in memory, and that the driver counts 
 
 
 @dataclass
-class Materials:
+class StudyContext:
     """The study, its data and splits, its defenses, and the user's own files and classes."""
 
     study: Study
     data: Dataset
     cut: Cut
-    contenders: list[Contender]
+    specs: list[DefenseSpec]
     files: dict[str, bytes]
     attacks: dict[str, type] = field(default_factory=dict)  # the researcher's own
     defenses: dict[str, type] = field(default_factory=dict)
@@ -45,6 +45,11 @@ class Materials:
         """Make the researcher's classes known in this process."""
         ATTACKS.own.update(self.attacks)
         DEFENSES.own.update(self.defenses)
+
+    def for_workers(self) -> "StudyContext":
+        """A copy without the user's searcher and objective, which only the driver runs and may not pickle."""
+        search = type(self.study.search).stored(self.study.search.model_dump(mode="json"))
+        return replace(self, study=self.study.model_copy(update={"search": search}))
 
     def source(self, what: str) -> list[str]:
         """What a researcher's class or a download adds to a cache key; nothing for what is built in."""
@@ -70,9 +75,8 @@ class Materials:
 
     def known_to(self, attack: AttackSpec) -> RepairConfig:
         """The defense that an adaptive attack trains against."""
-        if attack.adaptive_knows == "bounds":
-            return self.study.repair.but(**attack.adaptive_options)
-        options = {name: value for name, value in self.study.guard.items() if name != "clean_per_class"}
+        options = self.study.options_of(family_known_as(attack.adaptive_knows))
+        options.pop("clean_per_class", None)
         return RepairConfig(**options | attack.adaptive_options)
 
     def victim_id(self, spec: VictimSpec) -> str:
@@ -105,14 +109,14 @@ class Materials:
         return spec.but(model=model, attack=spec.attack.but(**paths))
 
 
-def gather(study: Study) -> Materials:
+def gather(study: Study) -> StudyContext:
     """Load and check everything that can be checked before training."""
     files = {}
     for path in {path for spec in study.victims() for path in spec.files}:
         if not path.is_file():
             raise MMACError(f"The study names {path}, which does not exist. Paths start at the current folder.")
         files[str(path)] = path.read_bytes()
-    lineup = contenders(study)
+    specs = defense_specs(study)
     data = load_dataset(study.dataset)
     for attack in study.attacks:
         if (
@@ -120,47 +124,47 @@ def gather(study: Study) -> Materials:
             >= data.classes
         ):
             raise MMACError(f"{attack.label} names a class that the data lacks. Use 0 to {data.classes - 1}.")
-    largest = max([study.splits.clean_per_class, *(each.options.get("clean_per_class", 0) for each in lineup)])
+    largest = study.history.clean_reserve or largest_clean_set(study, specs)
     cut = Cut(data.test.labels, largest, study.splits.search_share, study.splits.report_per_class)
-    materials = Materials(study, data, cut, lineup, files)
-    _take_own_classes(materials)
-    _fetch_pretrained(materials)
-    _try_foreign_victims(materials)
-    return materials
+    context = StudyContext(study, data, cut, specs, files)
+    _take_own_classes(context)
+    _fetch_pretrained(context)
+    _try_foreign_victims(context)
+    return context
 
 
-def _take_own_classes(materials: Materials) -> None:
-    study = materials.study
-    materials.attacks = {a.trigger: ATTACKS.own[a.trigger] for a in study.attacks if a.trigger in ATTACKS.own}
-    materials.defenses = {name: DEFENSES.own[name] for name in study.defenses if name in DEFENSES.own}
-    for what, classes in (("attack", materials.attacks), ("defense", materials.defenses)):
+def _take_own_classes(context: StudyContext) -> None:
+    study = context.study
+    context.attacks = {a.trigger: ATTACKS.own[a.trigger] for a in study.attacks if a.trigger in ATTACKS.own}
+    context.defenses = {name: DEFENSES.own[name] for name in study.defenses if name in DEFENSES.own}
+    for what, classes in (("attack", context.attacks), ("defense", context.defenses)):
         for name, kind in classes.items():
             source = Source(kind)
-            materials.sources[f"{what} {name}"] = source.digest
-            materials.modules += [module.__name__ for module in source.modules]
+            context.sources[f"{what} {name}"] = source.digest
+            context.modules += [module.__name__ for module in source.modules]
 
 
-def _fetch_pretrained(materials: Materials) -> None:
-    for name, spec in {spec.name: spec for spec in materials.study.model if spec.pretrained}.items():
+def _fetch_pretrained(context: StudyContext) -> None:
+    for name, spec in {spec.name: spec for spec in context.study.model if spec.pretrained}.items():
         from mmac.models.pretrained import fetch
 
-        materials.pretrained[name] = fetch(spec)
-        materials.sources[f"model {name}"] = hashlib.sha256(materials.pretrained[name]).hexdigest()[:16]
+        context.pretrained[name] = fetch(spec)
+        context.sources[f"model {name}"] = hashlib.sha256(context.pretrained[name]).hexdigest()[:16]
 
 
-def _try_foreign_victims(materials: Materials) -> None:
+def _try_foreign_victims(context: StudyContext) -> None:
     """Build once whatever comes from the user, so that a wrong name or file is met now and not in a worker."""
 
     def foreign(spec: VictimSpec) -> bool:
         return (
             bool(spec.files)
-            or spec.attack.trigger in materials.attacks
+            or spec.attack.trigger in context.attacks
             or bool(spec.attack.position or spec.attack.sources)
         )
 
     specs = {
         content_id(spec.model, foreign(spec) and spec.attack): spec
-        for spec in materials.study.victims()
+        for spec in context.study.victims()
         if foreign(spec) or ":" in spec.model.name or spec.model.mean or spec.model.std or spec.model.size
     }
     for spec in specs.values():
@@ -169,7 +173,7 @@ def _try_foreign_victims(materials: Materials) -> None:
         from mmac.experiments.victims import Victim
 
         with tempfile.TemporaryDirectory() as scratch:
-            local, fetched = materials.localised(spec, Path(scratch)), materials.pretrained.get(spec.model.name)
-            victim = Victim(local, materials.data, torch.device("cpu"), fetched=fetched)
+            local, fetched = context.localised(spec, Path(scratch)), context.pretrained.get(spec.model.name)
+            victim = Victim(local, context.data, torch.device("cpu"), fetched=fetched)
         victim.network()
         victim.attack.check()
