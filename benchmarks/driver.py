@@ -35,13 +35,12 @@ class _Counter(io.StringIO):
 def measure(victims: int, results: int) -> tuple[float, list[float]]:
     """Results a second, from the first trial until all are in the store, in MLflow and in results.parquet.
 
-    And the GB of the driver with its clerk, at each tenth of that time.
+    And the GB of the driver with its logging process, at each tenth of that time.
     """
     choose_address("local")
     from mmac_ray.cli.driver import drive
     from mmac_ray.execution.pool import ROLES, Role
     from mmac_ray.study.context import gather
-    from mmac_ray.tracking import clerk
 
     attacks: Any = {"trigger": "badnet", "poison_rate": 0.1, "target": list(range(victims))}
     study = built_in().but(attacks=attacks, search={"trials": results // victims + 1, "early_stop": False})
@@ -51,8 +50,8 @@ def measure(victims: int, results: int) -> tuple[float, list[float]]:
         while not over.wait(1):
             driver = psutil.Process()
             with suppress(psutil.Error):  # a child has just ended
-                clerks = [child for child in driver.children() if clerk.__file__ in child.cmdline()]
-                memory.append((time.time(), sum(each.memory_info().rss for each in (driver, *clerks)) / 1e9))
+                helpers = [child for child in driver.children() if "multiprocessing" in " ".join(child.cmdline())]
+                memory.append((time.time(), sum(each.memory_info().rss for each in (driver, *helpers)) / 1e9))
 
     threading.Thread(target=watch, daemon=True).start()
     with tempfile.TemporaryDirectory() as scratch, mock.patch.dict(ROLES, {Role.TRIAL: "benchmarks.echo:Echo"}):

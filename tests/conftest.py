@@ -52,6 +52,7 @@ def private_environment(common):
     """No test may reach the user's cache, cluster or tracking server."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MMAC_CACHE", str(common / "cache"))
+        patch.setenv("MMAC_REUSE", "0")  # or what a test runs would depend on the tests before it
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("MLFLOW_MODEL_CATALOG_URI", "")
         patch.delenv("RAY_ADDRESS", raising=False)

@@ -24,8 +24,8 @@ from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
 from mmac.attacks import ATTACKS
 from mmac.defenses import DEFENSES
-from mmac_ray.storage.folder import as_begun
-from mmac_ray.study.presets import built_in, with_mmac_tuned
+from mmac_ray.storage.folder import stored_study
+from mmac_ray.study.resuming import resumed
 
 FIRST, SECOND = "f02735f", "4a5b92d"
 MODULES = {FIRST: 100, SECOND: 218}
@@ -117,7 +117,8 @@ def assert_takes_the_same_arguments(node, now, where):
                 )
     elif isinstance(node, ast.FunctionDef) and inspect.isfunction(now := getattr(now, "__func__", now)):
         then, parameters = [argument.arg for argument in node.args.args], inspect.signature(now).parameters
-        assert list(parameters)[: len(then)] == then, where
+        renamed = getattr(now, "new_names", {})  # which still takes the old keywords
+        assert list(parameters)[: len(then)] == [renamed.get(name, name) for name in then], where
         assert all(p.default is not p.empty or "VAR" in p.kind.name for p in list(parameters.values())[len(then) :]), (
             where
         )
@@ -169,26 +170,36 @@ def studies(script):
     found = runpy.run_path(str(script))
     for each in found["STUDIES"].values() if "STUDIES" in found else [found["STUDY"]]:
         yield from each if isinstance(each, list) else [each]
-print(json.dumps({s.name: s.model_dump(mode="json") for f in pathlib.Path("sweeps").glob("*.py") for s in studies(f)}))
+found = [study for script in pathlib.Path("sweeps").glob("*.py") for study in studies(script)]
+print(json.dumps({s.name: s.model_dump(mode="json", exclude_unset="given" in sys.argv) for s in found}))
 """
     then = json.loads(run(sys.executable, "-c", describe, cwd=release, env=as_released(release)))
-    now = json.loads(run(sys.executable, "-Pc", describe, cwd=release))
+    now = json.loads(run(sys.executable, "-Pc", describe, "given", cwd=release))
     assert len(then) > 20
     assert then.keys() == now.keys()
     for name, stored in then.items():
         begun = mmac_ray.Study.stored(stored)
         assert begun.repair == mmac.RepairConfig.stored(stored["repair"])
         assert begun.repair == mmac.RepairConfig.thorough() or release.name == SECOND
-        assert as_begun(mmac_ray.Study(**now[name]), begun) == begun
+        assert resumed(mmac_ray.Study(**now[name]), begun) == begun
 
 
-def test_the_released_built_in_study_goes_on_as_it_began(release):
-    describe = "from mmac_ray.presets import built_in; print(built_in().model_dump_json())"
-    begun = mmac_ray.Study.stored(
-        json.loads(run(sys.executable, "-c", describe, env=as_released(release), cwd=release))
-    )
-    begun = begun if release.name == FIRST else with_mmac_tuned(begun)
-    assert as_begun(with_mmac_tuned(built_in()), begun) == begun != built_in()
+@pytest.mark.parametrize("settings", [[], ["--set", "repair.steps=7"]], ids=["as it is", "changed"])
+def test_the_released_built_in_study_goes_on_as_it_began(settings, release, tmp_path, monkeypatch):
+    describe = """
+import json, sys
+from mmac_ray import presets
+study = presets.built_in()
+study = study.but(repair=study.repair.but(steps=7)) if sys.argv[1:] else study
+study = getattr(presets, "with_mmac_tuned", lambda study: study)(study)
+print(json.dumps({"format": 1, "id": "id", "inputs": {}, "study": study.model_dump(mode="json")}))
+"""
+    stored = run(sys.executable, "-c", describe, *settings, env=as_released(release), cwd=release)
+    (tmp_path / "study.json").write_text(stored)
+    monkeypatch.setattr("mmac_ray.cli.launch.prepare", lambda study, folder: asked.append(study) or sys.exit())
+    asked, begun = [], stored_study(tmp_path)
+    invoke("sweep", "--out", tmp_path, *settings)
+    assert asked == [begun]
 
 
 @pytest.mark.slow

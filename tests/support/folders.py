@@ -6,13 +6,22 @@ import zipfile
 import pandas as pd
 from mlflow import MlflowClient
 
+from mmac_ray.study.presets import SCALES
+from mmac_ray.study.schema import Study
 from mmac_ray.tracking.database import local_uri
 
 FIGURES = ["victim", "defense", "trial", "split", "acc", "asr", "pacc", "fpr", "auc", "trial_status", "is_winner"]
 
 # A study that takes seconds. Its victims are those of the built-in study, so tests share them.
 ONE_WORKER = ["--set", "resources.max_workers=1"]
-QUICK = ["--set", "repair.steps=20", "--set", "search.trials=4"]
+ONE_SEARCH = ["--set", "search.tune=null"]
+QUICK = ["--set", "repair.steps=20", "--set", "search.trials=4", *ONE_SEARCH]
+
+
+def quick_study(**keys):
+    """One of the built-in study's victims, and a short repair."""
+    quick = {"attacks": {"trigger": "badnet", "poison_rate": 0.1}, "repair": {"steps": 20}, "search": {"trials": 1}}
+    return Study(**{"name": "quick", **SCALES["demo"], **quick} | keys)
 
 
 def results(folder):

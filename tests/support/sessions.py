@@ -5,6 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+import mmac_ray
 from commands import BIN, background, free_port, invoke, wait_for
 from hosts import QUIET
 
@@ -30,12 +31,23 @@ class Cluster:
         assert node.poll() is None, log.read_text()
         return node
 
-    def __call__(self, *arguments, code=0, cwd=None, **variables):
+    @contextmanager
+    def reached(self, cwd=None, **variables):
+        """Within the block, this process may join the cluster at the address that it is given."""
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(cwd or self.home)
             for name, value in (TOKEN | variables).items():
                 patch.setenv(name, str(value))
-            return invoke("sweep", "--address", f"127.0.0.1:{self.port}", *arguments, code=code)
+            yield f"127.0.0.1:{self.port}"
+
+    def __call__(self, *arguments, code=0, cwd=None, **variables):
+        with self.reached(cwd, **variables) as address:
+            return invoke("sweep", "--address", address, *arguments, code=code)
+
+    def run(self, study, out, new_search=False, **variables):
+        """`mmac_ray.run`."""
+        with self.reached(**variables) as address:
+            return mmac_ray.run(study, out, address, new_search)
 
 
 @contextmanager

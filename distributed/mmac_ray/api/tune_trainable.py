@@ -55,10 +55,8 @@ def trainable(study: Study, address: str | None = None) -> Callable[..., Any]:
         address: The cluster to train on, as for `run`.
     """
     context = gather(study)
-    if not (
-        tuned := [spec for spec in context.specs if spec.name in study.tuned]
-        or context.specs[:1] * (len(context.specs) == 1)
-    ):
+    tuned = [spec for spec in context.specs if spec.name in study.tuned or len(context.specs) == 1]
+    if not tuned:
         raise MMACError("The study searches no defense. Name one in search.tune.")
     progress = Progress(Console(force_jupyter=False), context)
     with (

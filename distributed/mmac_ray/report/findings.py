@@ -62,9 +62,8 @@ class Findings:
             raise MMACError(f"The class of {defense} is not known here. Import the script that defines its study.")
         kind = DEFENSES.find(defense)
         options = self.outcome["options"].get(defense) or kind(**self.study.options_of(family)).identity()
-        if search := next(
-            (name for name in (defense, *self.searches) if name in self.searches and name in family.members), None
-        ):
+        own = (name for name in (defense, *self.searches) if name in self.searches and name in family.members)
+        if search := next(own, None):
             if (trial := self.trial("winner", search)) is None:
                 raise MMACError(f"No trial of {search} is complete, so it has no winner. See `mmac status`.")
             options = options | trial["params"]
@@ -109,7 +108,7 @@ class Findings:
 
     def _best(self, name: str) -> list[str]:
         winner, default = self.trial("winner", name), self.trial("default", name)
-        if not (winner and default):
+        if not (winner and default) or (self.study.grid and len(self.searches[name]["trials"]) == 1):
             return []
         whose = f" of {self.titles[name]}" * (len(self.searches) > 1)
         settings = " ".join(f"{option}={value}" for option, value in winner["params"].items())

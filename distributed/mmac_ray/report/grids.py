@@ -113,7 +113,7 @@ def _heat_map(ax: Axes, grid: GridRows, metric: str, rest: Sequence[Any]) -> Non
     image = ax.imshow(means, cmap="Oranges" if metric in ("asr", "fpr") else "Blues", aspect="auto")
     for (row, column), mean in np.ndenumerate(means):
         text = shown(cells[row][column], metric).replace(" ± ", "\n± ")
-        dark = not np.isnan(mean) and image.norm(mean) > 0.6
+        dark = not np.isnan(mean) and image.norm(np.array([mean]))[0] > 0.6
         ax.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
     ax.set_xticks(range(len(xs)), map(str, xs))
     ax.set_yticks(range(len(ys)), map(str, ys))

@@ -12,7 +12,8 @@ def plan(study: Study) -> str:
     victims, train = study.victims(), study.train
     attacks = Counter(study.attack_label(spec) for spec in victims)
     models = ", ".join(map(_model, study.model))
-    held_out = "" if study.held_out_seed is None else f"; seed {study.held_out_seed} is kept from the search"
+    chooses = study.held_out_seed is not None and (study.search.trials > 1 or not study.grid)
+    held_out = f"; seed {study.held_out_seed} is kept from the search" if chooses else ""
     lines = {
         "Study": study.name,
         "Data": study.dataset.name + (f" at {study.dataset.path}" if study.dataset.path else ""),

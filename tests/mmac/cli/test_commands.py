@@ -10,6 +10,7 @@ from PIL import Image
 
 import mmac
 from commands import invoke
+from mmac.method.config_file import dumps
 from mmac.models.build import Normalised
 
 
@@ -91,6 +92,27 @@ def test_a_model_file_with_a_neighbour_and_normalisation(backdoored, repair_comm
 def test_bad_options(options, message, repair_command, tmp_path):
     assert message in repair_command(code=2, **options)
     assert not (tmp_path / "guard").exists()
+
+
+def test_a_configuration_file_is_whole_and_set_goes_over_it(repair_command, tmp_path):
+    config = mmac.RepairConfig.mmdf(steps=50, pi=0.91, lambda_schedule="cosine")
+    (tmp_path / "winner.json").write_text(dumps(config))
+    repair_command(config=tmp_path / "winner.json")
+    assert mmac.load(tmp_path / "guard").record.config == config.but(steps=3)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("pi: 0.9", "is not JSON"),
+        ('{"pie": 1}', "Did you mean 'pi'"),
+        ('{"format": 2}', "Upgrade"),
+        ("[]", "no options"),
+    ],
+)
+def test_a_bad_configuration_file(text, message, repair_command, tmp_path):
+    (tmp_path / "config.json").write_text(text)
+    assert message in repair_command(code=2, config=tmp_path / "config.json")
 
 
 def test_a_guard_is_replaced_only_by_force(repair_command, backdoored, tmp_path):

@@ -7,6 +7,7 @@ from PIL import Image
 
 from commands import invoke
 from folders import (
+    ONE_SEARCH,
     ONE_WORKER,
     QUICK,
     assert_records_are_whole,
@@ -172,7 +173,7 @@ def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, sweep, tmp_path)
 @pytest.mark.slow
 def test_a_long_search_logs_curves_only_for_its_first_trials_and_its_leaders(sweep, tmp_path):
     settings = ("repair.steps=2", "search.trials=30", "attacks={trigger: badnet, poison_rate: 0.1}")
-    sweep("--out", tmp_path, *ONE_WORKER, *(f"--set={each}" for each in settings))
+    sweep("--out", tmp_path, *ONE_WORKER, *ONE_SEARCH, *(f"--set={each}" for each in settings))
     logged = {int(run.data.tags["trial"]): run.data.metrics for run in runs(client(tmp_path), "trial")}
     assert [logged[t["number"]]["objective"] for t in outcome(tmp_path)["trials"]] == [
         t["objective"] for t in outcome(tmp_path)["trials"]

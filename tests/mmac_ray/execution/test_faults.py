@@ -2,10 +2,12 @@ import os
 import random
 import signal
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
+import mmac
 from commands import BIN, IS_ISOLATED, alive, background, end, invoke, isolated, run, wait_for
 from folders import (
     ONE_WORKER,
@@ -15,6 +17,7 @@ from folders import (
     client,
     entries,
     outcome,
+    quick_study,
     repairs,
     runs,
 )
@@ -163,7 +166,7 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
 
 
 def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_path):
-    space = "search.space={lr: [1e30], steps: [20, 10000000000000000]}"
+    space = "search.space={lr: [1e30, 1e31], steps: [20, 10000000000000000]}"
     output = sweep("--out", tmp_path, *QUICK, *ONE_WORKER, "--set", space, "--set", "search.trials=5", code=1)
     expected = {
         f"trial {t['number']}:": "out of memory" if t["params"]["steps"] > 20 else "diverged (NaN)"
@@ -178,3 +181,24 @@ def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_
     )
     assert f"{len(failures)} FAILED" in output
     assert outcome(tmp_path)["winner"] == 0
+    failed = next(run for run in runs(client(tmp_path), "trial") if run.info.status == "FAILED")
+    assert "Traceback" in Path(client(tmp_path).download_artifacts(failed.info.run_id, "traceback.txt")).read_text()
+    assert "Traceback" in (tmp_path / "study.log").read_text()
+    assert "diverged (NaN)" in invoke("status", tmp_path)
+
+
+def test_a_worker_that_keeps_dying_leaves_its_exit_code_and_a_job_has_a_time_limit(built_in, sweep, tmp_path):
+    class Crashes(mmac.Repair):
+        def defend(self, case):
+            os._exit(7)
+
+    class Hangs(mmac.Repair):
+        def defend(self, case):
+            time.sleep(600)
+
+    found = {}
+    for defense, resources in ((Crashes, {}), (Hangs, {"job_timeout": "10s"})):
+        study = quick_study(defenses=[defense], resources=resources)
+        (found[defense],) = sweep.run(study, tmp_path / defense.__name__).failures
+    assert "exit code 7" in found[Crashes]
+    assert "it took over 0:00:10. Raise resources.job_timeout" in found[Hangs]

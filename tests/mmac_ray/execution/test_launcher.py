@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 from ruamel.yaml import YAML
 
@@ -105,6 +106,16 @@ def test_ray_submit_runs_a_study_on_the_cluster(cluster, tmp_path):
     rows = results(folder).query("split == 'report'").set_index("defense")
     assert rows.asr["mmdf"] < 50 < rows.asr["none"]
     assert_records_are_whole(folder)
+
+
+@isolated
+def test_a_plain_tuner_with_asha_drives_the_trainable_on_both_nodes(cluster):
+    cluster.laptop.ray("submit", "examples/tune_asha.py", timeout=900)
+    trials = pd.read_csv(cluster.head.home / "asha.csv")
+    assert (len(trials), set(trials.hostname)) == (8, {"head", "worker"})
+    assert (trials.training_iteration == 1 + trials.complete).all()
+    assert trials.objective.tolist() == pytest.approx(trials.pacc - trials.asr)
+    assert set(trials.complete) == {True, False}, "ASHA stops some trials after their first victim"
 
 
 @isolated

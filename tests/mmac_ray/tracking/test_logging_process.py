@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -9,22 +10,24 @@ from mlflow import MlflowClient
 
 from commands import wait_for
 from folders import runs
-from mmac_ray.tracking import clerk, database
+from mmac_ray.tracking import database
 from mmac_ray.tracking.tracker import BACKLOG, PARENT, Run, Tracker
 
 KEYS = [f"run{number:02}" for number in range(BACKLOG + 8)]
 KILLED_DRIVER = """
 import os, signal, sys, threading
-from mmac_ray.tracking.clerk import Clerk
-clerk = Clerk(sys.argv[1])
-print(clerk.process.pid, flush=True)
-threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGKILL)).start()  # while the clerk is still starting
-clerk.create_run("0")
+from mmac_ray.tracking.logging_process import LoggingProcess
+from mmac_ray.tracking.writing import Delivery, Run
+process = LoggingProcess(sys.argv[1])
+print(process.pid.result(), flush=True)
+threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGKILL)).start()  # while it is still importing MLflow
+process.write(Delivery(Run("late", 0, 1), "0", None, None))
 """
 
 
-def clerks():
-    return [child for child in psutil.Process().children() if not ended(child) and clerk.__file__ in child.cmdline()]
+def logging_processes():
+    children = (child for child in psutil.Process().children() if not ended(child))
+    return [child for child in children if "--multiprocessing-fork" in child.cmdline()]
 
 
 def ended(process):
@@ -32,11 +35,11 @@ def ended(process):
 
 
 @pytest.mark.parametrize("fault", [None, "killed", "invalid"])
-def test_a_backlog_arrives_whole_and_once_whatever_befalls_the_clerk(fault, tmp_path):
+def test_a_backlog_arrives_whole_and_once_whatever_befalls_that_process(fault, tmp_path):
     said, helped = [], {}
 
     def build(key):
-        helped[key] = bool(found := clerks())
+        helped[key] = bool(found := logging_processes())
         if fault == "killed" and key == KEYS[20]:
             for process in found:
                 process.kill()
@@ -50,7 +53,7 @@ def test_a_backlog_arrives_whole_and_once_whatever_befalls_the_clerk(fault, tmp_
     left = tracker.flush()
     tracker.close()
 
-    assert (helped[KEYS[19]], helped[KEYS[-1]], clerks()) == (True, fault is None, [])
+    assert (helped[KEYS[19]], helped[KEYS[-1]], logging_processes()) == (True, fault is None, [])
     assert (left, len(said)) == ((1, 1) if fault == "invalid" else (0, 0))
     assert all("Invalid" in message for message in said)
     store = MlflowClient(tracker.uri)
@@ -65,10 +68,11 @@ def test_a_backlog_arrives_whole_and_once_whatever_befalls_the_clerk(fault, tmp_
         ]
 
 
-def test_a_killed_drivers_clerk_ends_without_writing(tmp_path):
+def test_a_killed_drivers_logging_process_ends_without_writing(tmp_path):
     database.initialise(tmp_path)
     uri = database.local_uri(tmp_path)
     driver = subprocess.run([sys.executable, "-c", KILLED_DRIVER, uri], capture_output=True, cwd=tmp_path, check=False)
-    orphan = psutil.Process(int(driver.stdout))
-    wait_for(lambda: ended(orphan))
+    with suppress(psutil.NoSuchProcess):
+        orphan = psutil.Process(int(driver.stdout))
+        wait_for(lambda: ended(orphan))
     assert MlflowClient(uri).search_runs(["0"]) == []

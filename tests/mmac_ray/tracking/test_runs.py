@@ -24,7 +24,7 @@ numpy.savez("labels.npz", mmdf=guard.predict(x)["label"], none=victim.predict(x)
 def test_mlflow_holds_the_whole_study(built_in):
     mlflow = client(built_in.folder)
     assert_records_are_whole(built_in.folder)
-    (default,) = (run for run in runs(mlflow, "trial") if run.info.run_name == "trial 0 · default")
+    (default,) = (run for run in runs(mlflow, "trial") if run.info.run_name == "mmdf trial 0 · default")
     assert {"alpha", "pi", "maxima_per_class", "lambda_init"} < set(default.data.params)
     assert {f"badnet_seed_0/{name}" for name in ("lambda", "mse", "margin", "accuracy", "mmdf_asr")} < set(
         default.data.metrics

@@ -5,6 +5,7 @@ import sys
 
 import mlflow
 import numpy as np
+import pandas as pd
 import pytest
 
 import mmac_ray
@@ -40,6 +41,10 @@ def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoore
     assert set(rows.defense) == {"none", *STUDY["defenses"]}
     assert set(rows.dropna(subset="signals").defense) == {"guard"}
     assert_records_are_whole(folder)
+    curve = pd.read_csv(folder / "tables" / "adaptive.csv", na_values="–").query("Defense == 'Guard'")
+    assert [attack.rpartition(", ")[2].split()[0] for attack in curve.Attack] == ["plain", "β=1", "β=30"]
+    assert curve[["ACC", "ASR", "Score, triggered"]].notna().all(axis=None)
+    assert "the detection score against β" in (folder / "report.html").read_text()
     winner = rows.query("defense == 'guard' and is_winner").iloc[0]
     assert json.loads(winner.signals)["all"][0] == round(winner.auc, 4)
     model = mlflow.pyfunc.load_model(client(folder).download_artifacts(winner.run_id, "model"))

@@ -13,7 +13,7 @@ from mmac_ray.study.schema import Search
 from mmac_ray.study.space import contains
 from mmac_ray.tuning.rounds import in_window
 from mmac_ray.tuning.searcher import Observation, suggest, truncate_history
-from mmac_ray.tuning.trials import Score, Trial, best
+from mmac_ray.tuning.trials import Score, Trial, best, should_prune
 
 
 def trial(*gains, drop=0.0, status="complete"):

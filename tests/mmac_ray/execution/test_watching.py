@@ -1,0 +1,67 @@
+"""A start of Ray that times out, a slow job, and the time that is left."""
+
+import sys
+
+import pytest
+
+from commands import run
+from folders import quick_study
+from mmac_ray.cli.workload import FINALS, TRIALS, VICTIMS, Workload
+from mmac_ray.execution.cluster import STARTS
+from mmac_ray.execution.running import SLOW_SECONDS, Label, RunningJobs
+from mmac_ray.study.context import gather
+
+# Ray's own wait for its node to register, which gives up at once for the first so many starts.
+LATE = """
+import sys, psutil
+from mmac.core.errors import MMACError
+from mmac_ray.execution import cluster
+cluster.choose_address("local")
+import ray
+from ray._private import services
+
+late, wait = iter(range(int(sys.argv[1]))), services.get_node
+
+def get_node(*arguments, **options):
+    if next(late, None) is not None:
+        raise RuntimeError("GCS cannot find the node")
+    return wait(*arguments, **options)
+
+services.get_node = get_node
+try:
+    with cluster.connected(None):
+        print("nodes", len(ray.nodes()))
+except MMACError as error:
+    print(error)
+print("left", [child.name() for child in psutil.Process().children() if child.status() != "zombie"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("late", "said"), [(1, "nodes 1"), (STARTS, f"Ray timed out in {STARTS} attempts")])
+def test_a_start_that_times_out_is_tried_again_and_then_explained(late, said):
+    first, left = run(sys.executable, "-c", LATE, late).splitlines()
+    assert (first.startswith(said), left) == (True, "left []")
+
+
+def test_a_job_that_takes_far_longer_than_its_kind_is_named_once():
+    running = RunningJobs()
+    with running.timed(Label("mmdf", "first")):
+        pass
+    with running.timed(Label("mmdf", "second")), running.timed(Label("training", "third")):
+        assert running.newly_slow() == []
+        for job in running.jobs:
+            job.began -= SLOW_SECONDS + 1
+        (line,) = running.newly_slow()
+        assert line.startswith("Slow: mmdf on second has run for 0:01:01")
+        assert running.newly_slow() == []
+
+
+def test_the_time_left_follows_the_pace_of_each_kind_of_work():
+    workload = Workload(gather(quick_study(seeds=[0, 1], search={"trials": 11})))
+    assert workload.seconds_left(workers=2) is None
+    for kind, name, seconds in ((VICTIMS, "", 100), (TRIALS, "mmdf", 10), (FINALS, "none", 2)):
+        workload.add(kind, name, seconds)
+    assert workload.counts() == {VICTIMS: [1, 2], TRIALS: [1, 11], FINALS: [1, 6]}
+    assert workload.seconds_left(workers=2) == (100 + 10 * 10 + 5 * 2) / 2
+    assert workload.seconds_left(workers=2, budget=15) == (100 + 5 * 2) / 2 + 10
