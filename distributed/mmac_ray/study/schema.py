@@ -43,6 +43,10 @@ def _grid(entries: Any, vectors: Sequence[str] = ()) -> list[Any]:
     return expanded
 
 
+def _models(given: Any) -> Any:
+    return _grid([{"name": each} if isinstance(each, str) else each for each in listed(given)], ("mean", "std"))
+
+
 def _merged(first: Any, *more: Any) -> Any:
     for other in more:
         if not (isinstance(first, dict) and isinstance(other, dict)):
@@ -89,9 +93,7 @@ class Study(Config):
 
     name: Annotated[str, StringConstraints(pattern=r"^[^/\\\x00-\x1f]+$", max_length=100)] = "study"
     dataset: DatasetSpec = DatasetSpec()
-    model: Annotated[list[ModelSpec], BeforeValidator(lambda m: _grid(m, ("mean", "std"))), Field(min_length=1)] = [
-        ModelSpec()
-    ]
+    model: Annotated[list[ModelSpec], BeforeValidator(_models), Field(min_length=1)] = [ModelSpec()]
     train: TrainConfig = TrainConfig()
     attacks: Annotated[
         list[AttackSpec],
@@ -112,20 +114,19 @@ class Study(Config):
     @model_validator(mode="before")
     @classmethod
     def _shorthand(cls, data: Any) -> Any:
-        """Read `dataset: cifar10` as `dataset: {name: cifar10}`, and likewise `model`; and `baselines` as `options`.
+        """Read `dataset: cifar10` as `dataset: {name: cifar10}`, and `baselines` as `options`.
 
         A study with a `grid` searches only if it has a `search` too.
         """
         if not isinstance(data, dict):
             return data
-        named = ("dataset", "model")
         if keys := [key for key in data if same_name(key, "baselines") or same_name(key, "options")]:
             options = _merged(*(data[key] for key in keys))
             data = {key: value for key, value in data.items() if key not in keys} | {"options": options}
         given = {str(key).lower(): value for key, value in data.items()}
         if given.get("grid") and "search" not in given:
             data = data | {"search": Search.model_construct(set(), trials=1)}
-        return {k: {"name": v} if isinstance(v, str) and str(k).lower() in named else v for k, v in data.items()}
+        return {k: {"name": v} if isinstance(v, str) and str(k).lower() == "dataset" else v for k, v in data.items()}
 
     @field_validator("name", mode="before")
     @classmethod

@@ -7,6 +7,7 @@ import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -17,8 +18,8 @@ if TYPE_CHECKING:  # the new process imports MLflow only after it has begun to i
 class LoggingProcess:
     """A pool of one process, which ends when the driver does."""
 
-    def __init__(self, uri: str) -> None:
-        self.uri = uri
+    def __init__(self, uri: str, database: Path | None = None) -> None:
+        self.uri, self.database = uri, database
         self._pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_the_driver)
         # A spawned process would run the user's script again, which may call `mmac_ray.run` at its top level.
         script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
@@ -29,7 +30,7 @@ class LoggingProcess:
 
     def write(self, delivery: "Delivery") -> str:
         """Write a run there, and wait for its id."""
-        return self._pool.submit(_write, self.uri, delivery).result()
+        return self._pool.submit(_write, self.uri, self.database, delivery).result()
 
     def close(self) -> None:
         """Finish the run in hand, and end the process."""
@@ -48,13 +49,16 @@ def _follow_the_driver() -> None:
 
 
 @cache
-def _client(uri: str) -> Any:
+def _connections(uri: str, database: Path | None) -> tuple[Any, Any]:
     from mlflow import MlflowClient
 
-    return MlflowClient(uri)
+    from mmac_ray.tracking.inserting import Inserter
+
+    return MlflowClient(uri), database and Inserter(database)
 
 
-def _write(uri: str, delivery: "Delivery") -> str:
+def _write(uri: str, database: Path | None, delivery: "Delivery") -> str:
     from mmac_ray.tracking.writing import write_run
 
-    return write_run(_client(uri), delivery)
+    client, inserter = _connections(uri, database)
+    return write_run(client, delivery, inserter)

@@ -11,7 +11,9 @@ from pathlib import Path
 from mlflow import MlflowClient
 
 from mmac.core.errors import first_line
+from mmac_ray.storage.folder import DATABASE
 from mmac_ray.tracking.database import ARTIFACTS, initialise, local_uri
+from mmac_ray.tracking.inserting import Inserter
 from mmac_ray.tracking.logging_process import LoggingProcess
 from mmac_ray.tracking.provenance import source_tags
 from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, status_of, study_refusal
@@ -43,6 +45,7 @@ class Tracker:
         self.run_ids: dict[str, str] = {}
         self._revisions: dict[str, str | None] = {}
         self._client: MlflowClient | None = None
+        self._inserter: Inserter | None = None
         self._process: LoggingProcess | None = None
         self._may_spawn = not self.remote  # a server does its own work
         self._queue: deque[tuple[str, str | None, Callable[[], Run]]] = deque()
@@ -146,6 +149,7 @@ class Tracker:
         """Learn what the server already has, which may include a run whose creation was never confirmed."""
         if not self.remote:
             initialise(self.folder)
+            self._inserter = Inserter(self.folder / DATABASE)
         client = MlflowClient(self.uri)
         if found := client.get_experiment_by_name(self.experiment):
             if found.lifecycle_stage == "deleted":
@@ -179,7 +183,8 @@ class Tracker:
             parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
             run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
         if self._may_spawn and len(self._queue) >= BACKLOG:
-            self._process, self._may_spawn = LoggingProcess(self.uri), False
+            self._process, self._may_spawn = LoggingProcess(self.uri, self.folder / DATABASE), False
         delivery = Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
-        self.run_ids[key] = self._process.write(delivery) if self._process else write_run(client, delivery)
+        process = self._process
+        self.run_ids[key] = process.write(delivery) if process else write_run(client, delivery, self._inserter)
         self._revisions[key] = revision

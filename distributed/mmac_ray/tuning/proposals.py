@@ -18,10 +18,11 @@ from mmac.core.schema import content_id, explain
 from mmac_ray.study.defense_specs import DefenseSpec
 from mmac_ray.study.search import GOALS, REBUILT_SEARCHERS, Search
 from mmac_ray.study.space import choices, rounded
-from mmac_ray.tuning.searcher import MEMORY, Observation, suggest, truncate_history, tune_space
+from mmac_ray.tuning.searcher import MEMORY, Observation, suggest, suggest_batch, truncate_history, tune_space
 from mmac_ray.tuning.trials import Trial, aggregated
 
 Point = dict[str, Any]
+BATCH = 8  # points from one fit of TPE, once a search is so long that a few more results hardly move it
 LISTED_POINTS = 100_000  # a discrete space up to this size is listed, to find the points that are left
 DRAWS = 100  # from a larger one, after which it counts as used up
 
@@ -33,6 +34,8 @@ class Proposer:
         self.spec, self.search = spec, search
         self._tried: set[str] = set()
         self._seen: list[Observation] = []
+        self._batch: list[Point] | None = None
+        self._batch_began = 0  # how many trials had been seen by then
 
     def propose(self, number: int, earlier: Sequence[Trial], fixed: Point | None, given: bool = False) -> Point | None:
         """The point of trial `number`; None if there is none until more trials have ended, or none at all.
@@ -54,12 +57,22 @@ class Proposer:
         """Take note of a trial that has ended."""
 
     def _next(self, number: int, fixed: Point | None) -> Point | None:
+        if number % BATCH == 0:
+            self._batch_began, self._batch = len(self._seen), None
         if fixed is not None:
             return fixed
-        # A few more than the sampler takes, since it leaves out given points that are not in its space.
-        history = truncate_history(self._seen, lambda seen: seen.rank, MEMORY + 2, in_order=True)
-        point = suggest(self.spec.space, history, "defender", self.search.seed, number, sampler=self.search.searcher)
+        space, search = self.spec.space, self.search
+        if self._batch is None and self._batch_began >= MEMORY and search.searcher == "tpe" and len(search.goals) < 2:
+            history = self._history(self._batch_began)
+            self._batch = suggest_batch(space, history, BATCH, "defender", search.seed, number // BATCH)
+        if self._batch:
+            return self._untried(self._batch[number % BATCH], number)
+        point = suggest(space, self._history(len(self._seen)), "defender", search.seed, number, sampler=search.searcher)
         return self._untried(point, number)
+
+    def _history(self, count: int) -> list[Observation]:
+        """Of the first `count` trials, a few more than the sampler takes, since it drops those outside its space."""
+        return truncate_history(self._seen[:count], lambda seen: seen.rank, MEMORY + 2, in_order=True)
 
     def _untried(self, point: Point, number: int) -> Point | None:
         """`point` if it is new, or else a new one that differs from it in the fewest options."""

@@ -8,6 +8,7 @@ from typing import Any
 
 from mmac.core.aliases import renamed_arguments
 from mmac.defenses import DEFENSES
+from mmac.defenses.base import Defense
 from mmac_ray.execution.dispatcher import VictimRef
 from mmac_ray.execution.jobs import Result
 from mmac_ray.storage.results import CONFIG, write_rows
@@ -35,6 +36,11 @@ def write_results(
         varied[name].append(value)
     write_rows(folder, _Rows(context, outcome, run_ids).all(store), varied)
     write_summary(folder, context, outcome, origin)
+
+
+def _may_want_target(defense: str) -> bool:
+    """Most classes never do, which spares building the options of each of their trials."""
+    return DEFENSES.find(defense).wants_target is not Defense.wants_target
 
 
 class _Rows:
@@ -129,7 +135,7 @@ class _Rows:
     def _is_told(self, defense: str, work: Final) -> bool:
         """Whether the defense asks for the target class."""
         key = (defense, work.name, work.trial and work.trial.number, work.cell and work.cell.id)
-        if work.spec and key not in self._wants_target:
+        if work.spec and key not in self._wants_target and _may_want_target(defense):
             self._wants_target[key] = DEFENSES.find(defense).stored(work.options).wants_target
         return self._wants_target.get(key, False)
 

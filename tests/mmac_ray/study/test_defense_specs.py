@@ -47,7 +47,7 @@ def test_options_have_two_names_and_a_space_can_be_replaced():
         (["search.tune=nad", "search.spaces.nad.lr=[-1]"], "greater than 0"),
         (["search.tune=nad", "search.spaces.nad={}"], "nothing to search"),
         (["search.tune=nad", "search.spaces.nad.clean_per_class=[5]"], "splits depend on it"),
-        (["options.mmac.steps=3"], "options.mmdf"),
+        (["options.mmac.steps=3"], "mmac is a part of mmdf"),
     ],
 )
 def test_a_search_that_cannot_run_is_refused(settings, message):

@@ -1,5 +1,7 @@
 """Searches as Tune's users write them, on objectives that need no victim."""
 
+from statistics import median
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -11,7 +13,9 @@ from mmac.core.errors import MMACError
 from mmac_ray.study.defense_specs import defense_specs
 from mmac_ray.study.schema import Study
 from mmac_ray.study.search import Search
-from mmac_ray.tuning.proposals import proposer
+from mmac_ray.study.space import contains
+from mmac_ray.tuning.proposals import BATCH, proposer
+from mmac_ray.tuning.searcher import Observation, suggest_batch
 from mmac_ray.tuning.trials import Score, Trial, best, objective
 
 PI = {"pi": {"uniform": [0.5, 1.0]}}
@@ -55,9 +59,13 @@ def test_steps_and_upper_ends_are_as_in_tune():
 
 
 def test_the_searcher_knows_the_limit_on_accuracy():
-    trials = search(40, lambda point: Score(100 * point["pi"], 5 * (point["pi"] > 0.7)), space=PI)
-    assert sum(trial.params["pi"] <= 0.7 for trial in trials[20:]) >= 12
-    assert 0.68 < best(trials, Search()).params["pi"] <= 0.7
+    def score(point):
+        return Score(100 * point["pi"], 5 * (point["pi"] > 0.7))
+
+    bound, free = (search(40, score, space=PI, max_acc_drop=limit) for limit in (2, 100))
+    assert median(trial.params["pi"] for trial in bound[20:]) == pytest.approx(0.7, abs=0.05)
+    assert median(trial.params["pi"] for trial in free[20:]) > 0.9
+    assert 0.68 < best(bound, Search()).params["pi"] <= 0.7
 
 
 @pytest.mark.parametrize("searcher", ["tpe", "optuna", OptunaSearch(seed=3)], ids=["tpe", "by name", "an instance"])
@@ -66,6 +74,16 @@ def test_a_seeded_searcher_learns_and_resumes_exactly(searcher):
     whole = [trial.params for trial in search(25, **options)]
     assert [trial.params for trial in search(25, stored=whole[:14], **options)] == whole
     assert sum(abs(point["pi"] - 0.8) < 0.08 for point in whole[15:]) >= 6
+
+
+def test_a_long_search_draws_its_points_in_batches_and_resumes_exactly_within_one():
+    space = PI | {"lambda_schedule": ["linear", "cosine"], "steps": [20]}
+    options = {"score": lambda point: Score(-abs(point["pi"] - 0.8), 0), "space": space}
+    whole = [trial.params for trial in search(72, **options)]
+    assert [trial.params for trial in search(72, stored=whole[:59], **options)] == whole
+    assert sum(abs(point["pi"] - 0.8) < 0.08 for point in whole[56:]) >= 10
+    batch = suggest_batch(space, [Observation(point, point["pi"]) for point in whole], BATCH, "seed")
+    assert len({point["pi"] for point in batch if contains(space, point)}) > BATCH // 2
 
 
 def test_the_objective_is_a_mean_a_worst_case_a_sum_of_goals_or_a_function():
