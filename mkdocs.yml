@@ -18,6 +18,7 @@ nav:
   - Guides:
       - guarding.md
       - studies.md
+      - tuning.md
       - extending.md
       - clusters.md
   - Methods:

@@ -1,5 +1,6 @@
 """python -m benchmarks [PART]... [--data CIFAR10]"""
 
+import os
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Annotated
@@ -40,6 +41,7 @@ def main(
         for part in set(parts or ()) - set(PARTS):
             raise MMACError(f"There is no benchmark '{part}'. {suggestion(part, PARTS)}")
         print(machine())
+        os.environ["MMAC_REUSE"] = "0"  # or a timed study could take its results from an earlier one
         for part in parts or [name for name in PARTS if name != "vit-brief"]:  # which `vit` outdoes
             print(f"\n{part}", flush=True)
             resolve_name(PARTS[part])(data)

@@ -15,7 +15,7 @@ from mmac_ray.report.findings import Findings
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
 
-FORMAT = 1
+FORMAT = 2
 USUAL = RepairConfig.mmdf()  # a study's `repair`. A file has what differs from it
 RESULTS = Path(__file__).parents[1] / "results"
 WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note", "signals"]
@@ -23,10 +23,14 @@ FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_targe
 
 
 class Kept(NamedTuple):
-    """A study's rows on the report split, with each tuned defense at its winner, and all else that its file says."""
+    """A study's rows on the report split, with each tuned defense at its winner, and all else that its file says.
+
+    The rows of its grids' cells stand apart, in `cells`.
+    """
 
     rows: pd.DataFrame
     about: dict[str, Any]
+    cells: pd.DataFrame
 
 
 def keep(folder: Path, into: Path = RESULTS) -> Path:
@@ -37,25 +41,28 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
         raise MMACError(f"{folder} has failed work, or does not say what made it. Run its sweep again.")
     about = outcome["origin"] | {key: outcome[key] for key in ("images", "titles")}
     about["winners"] = {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches}
-    write(path := into / f"{study.name}.json", study, about, findings.reported())
+    about |= {"grids": outcome["grids"]} if outcome["grids"] else {}
+    rows = pd.concat([findings.reported(), findings.rows.dropna(subset="cell")])
+    write(path := into / f"{study.name}.json", study, about, rows)
     return path
 
 
 def write(path: Path, study: Study, about: dict[str, Any], rows: pd.DataFrame) -> None:
     """Write a result file. `about` has the origin, the counts of images and the defenses' titles."""
+    columns = WORDS + FIGURES + ["cell"] * ("grids" in about)
     about = {
         "format": FORMAT,
         **about,
         "repair": {name: value for name, value in study.repair if value != getattr(USUAL, name)},
         "held_out": study.search.held_out,
-        "columns": WORDS + FIGURES,
+        "columns": columns,
     }
-    _write(path, about, json.loads(rows.reindex(columns=WORDS + FIGURES).to_json(orient="values", double_precision=4)))
+    _write(path, about, json.loads(rows.reindex(columns=columns).to_json(orient="values", double_precision=4)))
     supersede(path)
 
 
 def supersede(path: Path) -> None:
-    """Take this file's measurements out of its neighbours. Each keeps the undefended rows that it compares with."""
+    """Take this file's measurements out of its neighbours. Each keeps its undefended rows, and one with grids all."""
     new = read(path)
     measured = {pair for pair in zip(new.rows.victim, new.rows.defense, strict=True) if pair[1] != "none"}
     for other in set(path.parent.glob("*.json")) - {path}:
@@ -63,7 +70,7 @@ def supersede(path: Path) -> None:
         rows, victim, defense = about.pop("rows"), *map(about["columns"].index, ("victim", "defense"))
         left = [row for row in rows if (row[victim], row[defense]) not in measured]
         alike = all(about.get(key, {}) == new.about.get(key, {}) for key in ("images", "repair"))
-        if alike and len(left) < len(rows):
+        if alike and "grids" not in about and len(left) < len(rows):
             _write(other, about, left)
 
 
@@ -78,7 +85,8 @@ def read(path: Path) -> Kept:
     about = json.loads(path.read_bytes())
     check_format(about["format"], FORMAT, path)
     rows = pd.DataFrame(about.pop("rows"), columns=about["columns"]).astype(dict.fromkeys(FIGURES, float))
-    return Kept(rows.assign(title=rows.defense.map(about["titles"]), study=path.stem), about)
+    rows = rows.assign(title=rows.defense.map(about["titles"]), study=path.stem, cell=rows.get("cell"))
+    return Kept(rows[rows.cell.isna()].drop(columns="cell"), about, rows.dropna(subset="cell"))
 
 
 def main(folders: list[Path]) -> None:

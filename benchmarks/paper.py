@@ -91,7 +91,7 @@ class Piece:
         self.earlier = [keep.read(path) for path in folder.glob(f"{self.study.name}*.json")]
         self.rows: list[dict[str, Any]] = []
         self.path: Path | None = None
-        titles = {name: title(name) for contender in context.specs for name in contender.graded}
+        titles = {name: title(name) for defense_spec in context.specs for name in defense_spec.graded}
         self.about: dict[str, Any] = origin() | {
             "command": command,
             "device": self.trainer.place["device"],
@@ -117,29 +117,29 @@ class Piece:
         row |= {"seed": spec.seed, "attack_failed": failed, "given_target": False}  # type: ignore[dict-item]
         self._add(row, {"none": before}, entry.meta["seconds"])
         same = [each for each in self.earlier if each.about.get("weights", {}).get(key) == weights]
-        for contender in self._missing(key, wanted, same):
+        for defense_spec in self._missing(key, wanted, same):
             _check(self.deadline)
-            self._grade(examiner, contender, row)
+            self._grade(examiner, defense_spec, row)
             self._write(spec)
 
     def _missing(self, key: str, wanted: list[DefenseSpec], files: list[keep.Kept]) -> list[DefenseSpec]:
         done = {name for each in files for name in each.rows.defense[each.rows.victim == key]}
-        return [contender for contender in wanted if not set(contender.shown) <= done]
+        return [defense_spec for defense_spec in wanted if not set(defense_spec.shown) <= done]
 
-    def _grade(self, examiner: Examiner, contender: DefenseSpec, row: dict[str, Any]) -> None:
-        cache, options = Store(cache_folder()), contender.configured({})
-        key = content_id(examiner.suspect.fingerprint, self.study.splits, contender.name, options)
+    def _grade(self, examiner: Examiner, defense_spec: DefenseSpec, row: dict[str, Any]) -> None:
+        cache, options = Store(cache_folder()), defense_spec.configured({})
+        key = content_id(examiner.suspect.fingerprint, self.study.splits, defense_spec.name, options)
         resume = cache.get("checkpoints", key)
         started = time.time() - (resume.meta["seconds"] if resume else 0)
 
         def send(checkpoint: bytes) -> None:
             cache.put("checkpoints", key, Entry({"seconds": time.time() - started}, {CHECKPOINT: checkpoint}))
 
-        defenses = {name: DEFENSES.find(name).stored(options) for name in contender.shown}
+        defenses = {name: DEFENSES.find(name).stored(options) for name in defense_spec.shown}
         checkpoints = _CheckpointsUntil(resume.blobs[CHECKPOINT] if resume else None, send, self.deadline)
         with examiner.suspect.checkpointed(checkpoints):
             graded = examiner.grade(defenses, "report")
-        told = contender.defense({}).wants_target and examiner.victim.spec.attack.has_target
+        told = defense_spec.defense({}).wants_target and examiner.victim.spec.attack.has_target
         self._add(row | {"note": graded.note or None, "given_target": told}, graded.metrics, time.time() - started)
         cache.remove("checkpoints", key)
 

@@ -11,6 +11,7 @@ attacks:                            # a list in any field is a grid axis
 seeds: [0, 1]                       # the last is kept from the search
 defenses: [mmac, mmdf, mmbm]
 repair: {steps: 120}                # fixed fields of RepairConfig
+# grid: {repair.pi: [0.9, 0.99]}    # runs every combination on every victim, beside the search
 search:
   trials: 12                        # 1 runs the defaults alone
   space:                            # any field of RepairConfig; a list is a choice

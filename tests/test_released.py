@@ -64,6 +64,12 @@ if hasattr(mmac.RepairConfig, "mmdf"):  # the second release, whose default is o
 # The driver's own parts. They stay importable, but were never for programs to call (docs/architecture.md).
 INTERNAL = ("jobs", "pool", "progress", "records", "repairers", "search", "sweep", "trainers", "materials")
 INTERNAL += ("execution.pool",)  # the same, under its name in the second release
+# Internals that came after the first release and that no page names: the only kind that may be deleted.
+DELETED = {
+    "mmac_ray.storage.folder.as_begun",
+    "mmac_ray.study.contenders.Contender.is_method",
+    "mmac_ray.study.presets.with_mmac_tuned",
+}
 
 
 @pytest.fixture(scope="module", params=[FIRST, SECOND])
@@ -111,7 +117,8 @@ def definitions(path):
 def assert_takes_the_same_arguments(node, now, where):
     if isinstance(node, ast.ClassDef):
         for member in node.body:
-            if isinstance(member, ast.FunctionDef) and (member.name == "__init__" or member.name[0] != "_"):
+            public = isinstance(member, ast.FunctionDef) and (member.name == "__init__" or member.name[0] != "_")
+            if public and f"{where}.{member.name}" not in DELETED:
                 assert_takes_the_same_arguments(
                     member, inspect.getattr_static(now, member.name), f"{where}.{member.name}"
                 )
@@ -136,9 +143,18 @@ def test_every_released_module_has_its_names_and_they_take_their_arguments(relea
         if path.stem != "__main__":
             module = importlib.import_module(name)
             for attribute, node in definitions(path):
+                if f"{name}.{attribute}" in DELETED:
+                    continue
                 now = getattr(module, attribute)
                 if name.removeprefix("mmac_ray.") not in INTERNAL:
                     assert_takes_the_same_arguments(node, now, f"{name}.{attribute}")
+
+
+def test_what_was_deleted_is_in_neither_the_first_release_nor_any_page(release):
+    files = [release / "README.md", *release.glob("docs/*.md"), *release.glob("sweeps/*")]
+    files += release.rglob("*.py") if release.name == FIRST else []
+    text = "".join(path.read_text() for path in files if path.is_file())
+    assert [name for name in DELETED if name.rpartition(".")[2] in text] == []
 
 
 def test_old_paths_work_in_every_form_of_import_in_a_new_process():

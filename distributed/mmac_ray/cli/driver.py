@@ -77,13 +77,7 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
     print_summary(console, findings)
     for warning in pool.warnings.values():
         progress.say(warning)
-    counts = progress.counts
-    progress.say(
-        f"This run trained {counts['trained']} victims, "
-        f"and ran {counts['repair']} repairs and {counts['baseline']} baselines."
-        + f" It took {counts['reused']} results from other studies."
-        * bool(counts["reused"])
-    )
+    progress.say(progress.work_done)
     where = shlex.quote(str(folder))
     progress.say(f"Results: {folder / 'results.parquet'}\nReport:  {folder / 'report.html'}\nNext:    mmac ui {where}")
     if undelivered:

@@ -132,6 +132,16 @@ class Progress:
         """Count a job that a worker ran."""
         self.counts[job] += 1
 
+    @property
+    def work_done(self) -> str:
+        """What this run's workers did, in words."""
+        trained, repairs, baselines, cells, reused = (
+            self.counts[kind] for kind in ("trained", "repair", "baseline", "cell", "reused")
+        )
+        text = f"This run trained {trained} victims, and ran {repairs} repairs and {baselines} baselines."
+        text += f" Its grids took {cells} more." * bool(cells)
+        return text + f" It took {reused} results from other studies." * bool(reused)
+
     def training(self, name: str, epochs: int | None) -> None:
         """Show how many epochs a victim has had; None when it is done."""
         if name not in self._training:

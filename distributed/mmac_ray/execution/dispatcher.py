@@ -163,7 +163,7 @@ class Dispatcher:
                 label = Label(job.label, victim.name)
                 entry = await self._attempt(self.pool.run(Role.TRIAL, victim.id, priority, call, label))
                 entry.meta["code"] = self.others and self.others.code
-                self.progress.did(job.kind)
+                self.progress.did("cell" if isinstance(job, Defend) and job.is_cell else job.kind)
                 if "error" in entry.meta:
                     self.progress.failed(str(label), entry.meta)
             if entry.meta.get("lasting", True):

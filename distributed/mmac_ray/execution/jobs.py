@@ -60,6 +60,7 @@ class Defend:
     split: Split
     identity: Any
     keeps_student: bool = True  # if not, a guard that holds a whole second network is graded and dropped
+    is_cell: bool = False  # of a grid; such jobs are counted apart
 
     @property
     def kind(self) -> str:

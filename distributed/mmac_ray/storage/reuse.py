@@ -11,10 +11,10 @@ from mmac_ray.storage.store import Entry, Store
 
 
 class OtherStudies:
-    """The results that other studies on this machine had when this one began. `MMAC_REUSE=0` hides them all.
+    """The results that other studies on this machine had when this one began.
 
     A result's key covers its victim, splits and options, but not mmac's code. So only those that carry the same
-    hash of that code are taken.
+    hash of that code are taken. Under `MMAC_REUSE=0`, none is.
     """
 
     def __init__(self, own: Store | None, code: str) -> None:

@@ -172,8 +172,9 @@ class Sweep:
         if cell.options == spec.options:
             final = await self._final(victim, spec, None, Trial(0, 0, {}) if spec.trials else None)
             return replace(final, trial=None, cell=cell)
-        job = replace(self.jobs.defend(replace(spec, options=cell.options), {}, "report"), keeps_student=False)
-        return Final(victim, await self.jobs.run(victim, job), spec, cell=cell)
+        job = self.jobs.defend(replace(spec, options=cell.options), {}, "report")
+        result = await self.jobs.run(victim, replace(job, keeps_student=False, is_cell=True))
+        return Final(victim, result, spec, cell=cell)
 
     async def _final(self, victim: VictimRef, spec: DefenseSpec, tuning: Tuning | None, trial: Trial | None) -> Final:
         """A guard that a trial kept is graded again. Any other defense is run again, to the same result."""

@@ -56,6 +56,7 @@ def test_the_report_has_a_heat_map_and_intervals_over_seeds(grid):
     assert "The effect of pi and clean_per_class" in (grid.folder / "report.html").read_text()
     assert "Grid over pi × clean_per_class" in grid.output
     assert "Best configuration" not in grid.output
+    assert "and 0 baselines. Its grids took 8 more." in grid.output
 
 
 def test_a_study_can_be_watched_while_it_runs(grid):
