@@ -30,7 +30,7 @@ class Kept(NamedTuple):
 
     rows: pd.DataFrame
     about: dict[str, Any]
-    cells: pd.DataFrame
+    cells: pd.DataFrame = pd.DataFrame()
 
 
 def keep(folder: Path, into: Path = RESULTS) -> Path:
