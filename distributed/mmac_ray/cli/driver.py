@@ -60,9 +60,12 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
             try:
                 with progress.display:
                     outcome = run_interruptibly(_watched(sweep, folder, progress, tracker), thread)
-                pool.close()
+                closed = thread.submit(pool.close)
                 with console.status("Writing the records and the report"):
-                    findings = _conclude(folder, outcome, recorder)
+                    try:
+                        findings = _conclude(folder, outcome, recorder)
+                    finally:
+                        closed.result()
             except BaseException as error:
                 stopped = isinstance(error, KeyboardInterrupt)
                 tracker.close(discard=True)

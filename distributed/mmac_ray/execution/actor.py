@@ -52,6 +52,7 @@ class Actor:
 
     def _become(self, role: Role) -> None:
         preload(ROLES[role].partition(":")[0])
+        preload("torch._dynamo")  # or the first job would take seconds for it, while other workers could do that job
         self.role, self.worker = role, resolve_name(ROLES[role])(*self.arguments)
         self.worker.place["node"] += f" ({ray.util.get_node_ip_address()})"
 

@@ -9,8 +9,8 @@ import asyncio
 import sys
 import time
 from collections import Counter, deque
-from collections.abc import Awaitable, Callable, Coroutine
-from contextlib import ExitStack
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -106,6 +106,7 @@ class Pool:
         self.warnings: dict[object, str] = {}
         self._sizer, self._quarantine = Sizer(self.resources), Quarantine()
         self._failed_starts: list[str] = []
+        self._foreseen = 0  # trial jobs that only wait for their victim
         self._stored = 0  # results and checkpoints
         self.running = RunningJobs()
         self._python = ""  # once a worker was lost, its interpreter, for new ones to leave their exit codes
@@ -154,6 +155,15 @@ class Pool:
                     f"Workers fail to start ({Counter(self._failed_starts).most_common()[0][0]}). Check that every "
                     "node has this version of mmac, and enough memory."
                 )
+
+    @contextmanager
+    def foreseeing(self) -> Iterator[None]:
+        """Announce a trial job that comes after the block, so that its actor can start while its victim is examined."""
+        self._foreseen += 1
+        try:
+            yield
+        finally:
+            self._foreseen -= 1
 
     def note(self, entry: Entry) -> None:
         """Learn from what a worker sent: a result, or a part of one."""
@@ -268,7 +278,9 @@ class Pool:
             if self.resources.max_workers:
                 others = sum(self._staff(other) for other in ROLES if other != role)
                 room = min(room, self.resources.max_workers - others)
-            for _ in range(min(self._jobs(role), room) - self._staff(role)):
+            if (jobs := self._jobs(role)) and not self._jobs(Role.TRAINER):
+                jobs = max(jobs, self._foreseen)
+            for _ in range(min(jobs, room) - self._staff(role)):
                 self._hire(role)
 
     def _staff(self, role: Role) -> int:

@@ -3,6 +3,7 @@
 import logging
 import os
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +23,9 @@ from mmac_ray.tracking.writing import REVISION, Delivery, Run, write_run
 PARENT = "study"
 RETRY_SECONDS = 5.0
 TRIES = 3  # of a record that fails without a reason while the server answers
-BACKLOG = 32  # runs in the queue, from which a logging process is worth its start
+# A logging process takes seconds to start. It is worth that when so many runs wait, and writing runs has already
+# taken so much of the driver's own processor time.
+BACKLOG, BUSY_SECONDS = 32, 8.0
 
 logging.getLogger("mlflow").setLevel(logging.CRITICAL)  # its errors reach the user through the tracker
 
@@ -48,6 +51,7 @@ class Tracker:
         self._inserter: Inserter | None = None
         self._process: LoggingProcess | None = None
         self._may_spawn = not self.remote  # a server does its own work
+        self._busy_seconds = 0.0
         self._queue: deque[tuple[str, str | None, Callable[[], Run]]] = deque()
         self._rejected: set[str] = set()
         self._refused, self._tries = False, 0
@@ -182,9 +186,10 @@ class Tracker:
         if key not in self.run_ids:
             parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
             run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
-        if self._may_spawn and len(self._queue) >= BACKLOG:
+        if self._may_spawn and len(self._queue) >= BACKLOG and self._busy_seconds >= BUSY_SECONDS:
             self._process, self._may_spawn = LoggingProcess(self.uri, self.folder / DATABASE), False
         delivery = Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
-        process = self._process
+        process, began = self._process, time.thread_time()
         self.run_ids[key] = process.write(delivery) if process else write_run(client, delivery, self._inserter)
         self._revisions[key] = revision
+        self._busy_seconds += time.thread_time() - began

@@ -87,8 +87,14 @@ class Rounds:
         half = max(-(-len(specs) // 2), 1)
         spent = await self._stopwatch(f"{prefix}clock-{round_}", specs)
         tuning.default = tuning.winner = None
+        leaders: list[Trial | None] = [None]  # of the first 0, 1, 2, ... trials
+
+        def better(one: Trial | None, other: Trial) -> Trial | None:
+            return best(sorted(filter(None, (one, other)), key=lambda trial: trial.number), search)
 
         def start(index: int, earlier: list[Trial]) -> Coroutine[Any, Any, Trial] | None:
+            for trial in earlier[len(leaders) - 1 :]:
+                leaders.append(better(leaders[-1], trial))
             stored = self._stored(f"{prefix}trial-{numbers[index]}")
             is_given = index < len(given)
             if stored is None and not is_given and search.time_budget and spent() >= search.time_budget:
@@ -104,7 +110,9 @@ class Rounds:
             job = replace(self.jobs.defend(spec, trial.params, "search"), keeps_student=index < DETAILED)
 
             async def attempt(victim_spec: VictimSpec) -> None:
-                if (victim := await self.assess(victim_spec)).counts:
+                with self.jobs.pool.foreseeing():
+                    victim = await self.assess(victim_spec)
+                if victim.counts:
                     results.append((victim, result := await self.jobs.run(victim, job, trial.number)))
                     _add_score(trial, victim, result, spec.name)
 
@@ -119,10 +127,10 @@ class Rounds:
                 else:
                     await asyncio.gather(*map(attempt, specs[half:]))
             trial.finish(search)
-            trial.detailed = index < DETAILED or best([*earlier, trial], search) is trial
+            trial.detailed = index < DETAILED or better(leaders[len(earlier)], trial) is trial
             bisect.insort(tuning.trials, trial, key=lambda t: t.number)
             tuning.default = trial if index == 0 else tuning.default
-            tuning.winner = best(sorted(filter(None, (tuning.winner, trial)), key=lambda t: t.number), search)
+            tuning.winner = better(tuning.winner, trial)
             for observer in self.observers:
                 observer.trial(tuning, trial, results, index == 0)
             return trial

@@ -35,7 +35,8 @@ def ended(process):
 
 
 @pytest.mark.parametrize("fault", [None, "killed", "invalid"])
-def test_a_backlog_arrives_whole_and_once_whatever_befalls_that_process(fault, tmp_path):
+def test_a_backlog_arrives_whole_and_once_whatever_befalls_that_process(fault, tmp_path, monkeypatch):
+    monkeypatch.setattr("mmac_ray.tracking.tracker.BUSY_SECONDS", 0)
     said, helped = [], {}
 
     def build(key):
