@@ -1,4 +1,4 @@
-"""Adding a finished run to a study's own database in one transaction.
+"""Adding finished runs to a study's own database, many in one transaction.
 
 MLflow's client takes five calls and a dozen transactions for a run, which limits a search to about ten trials a
 second. This writes the rows that the client would. Whatever is unusual is left to the client: a run that it might
@@ -11,7 +11,7 @@ import sqlite3
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mlflow.entities import DatasetInput, Metric
 
@@ -30,6 +30,13 @@ LONGEST_VALUE = 5000
 ROWS_A_STATEMENT = 2000  # SQLite limits a statement's variables
 
 
+class NewRun(NamedTuple):
+    """A run's id, and its rows for each table."""
+
+    id: str
+    rows: dict[str, list[tuple[Any, ...]]]
+
+
 class Inserter:
     """A connection to one database. The caller sees to it that only one thread uses it at a time."""
 
@@ -42,7 +49,7 @@ class Inserter:
         )
         self._places: dict[tuple[str, str, str], tuple[str, str]] = {}
 
-    def insert(
+    def prepare(
         self,
         experiment_id: str,
         info: tuple[str, str, int, int],
@@ -50,8 +57,8 @@ class Inserter:
         params: Mapping[str, str],
         metrics: Sequence[Metric],
         dataset: DatasetInput,
-    ) -> str | None:
-        """Add a run, and return its id; or None if it is left to the client.
+    ) -> NewRun | None:
+        """A run to `insert`, or None if it is left to the client.
 
         Args:
             info: Its name, its status, and its start and end in milliseconds.
@@ -78,10 +85,13 @@ class Inserter:
             "inputs": [(link, "DATASET", dataset_id, "RUN", run, 0)],
             "input_tags": [(link, tag.key, tag.value) for tag in dataset.tags],
         }
+        return NewRun(run, rows)
+
+    def insert(self, runs: Sequence[NewRun]) -> None:
+        """Add all of these runs, or none."""
         with self.database:
-            for table, values in rows.items():
-                self._add(table, values)
-        return run
+            for table in COLUMNS:
+                self._add(table, [row for run in runs for row in run.rows[table]])
 
     def _add(self, table: str, rows: Sequence[tuple[Any, ...]]) -> None:
         """Many rows in each statement, since `executemany` gives up the interpreter after every row."""

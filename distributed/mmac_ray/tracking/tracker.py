@@ -5,8 +5,9 @@ import os
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from mlflow import MlflowClient
@@ -18,10 +19,11 @@ from mmac_ray.tracking.inserting import Inserter
 from mmac_ray.tracking.logging_process import LoggingProcess
 from mmac_ray.tracking.provenance import source_tags
 from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, status_of, study_refusal
-from mmac_ray.tracking.writing import REVISION, Delivery, Run, write_run
+from mmac_ray.tracking.writing import REVISION, Delivery, Run, insert_runs, write_run
 
 PARENT = "study"
 RETRY_SECONDS = 5.0
+IDLE_SECONDS, GROUP = 0.5, 64  # runs gather for so long, and up to so many share a transaction
 TRIES = 3  # of a record that fails without a reason while the server answers
 # A logging process takes seconds to start. It is worth that when so many runs wait, and writing runs has already
 # taken so much of the driver's own processor time.
@@ -86,7 +88,7 @@ class Tracker:
     def _serve(self) -> None:
         while not self._closed.is_set():
             if not self._queue:
-                self._closed.wait(0.05)
+                self._closed.wait(IDLE_SECONDS)
             elif not self._deliver_next():
                 self._closed.wait(RETRY_SECONDS)
 
@@ -95,13 +97,16 @@ class Tracker:
         with self._lock:
             if not self._queue or self._refused:
                 return not self._refused
-            key, revision, build = self._queue[0]
+            key = self._queue[0][0]
             try:
                 client = self._client or self._connect()
             except Exception as error:  # no fault of the tracking store may stop the study
                 self._refused = bool(refusal := study_refusal(error))
                 return self._tell(refusal or f"MLflow is not taking records ({first_line(error)}).", "outage")
             try:
+                if not self._tries and self._insert_group():
+                    return True
+                _, revision, build = self._queue[0]
                 if revision is None or self._revisions.get(key) != revision:
                     self._write(client, key, revision, build())
                 self._rejected.discard(key)
@@ -179,17 +184,41 @@ class Tracker:
         self._client = client
         return client
 
+    def _delivery(self, key: str, revision: str | None, run: Run) -> Delivery:
+        if key not in self.run_ids:
+            parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
+            run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
+        return Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
+
+    def _insert_group(self) -> bool:
+        """Deliver the new runs without artifacts at the head of the queue, all at once. False if there are none."""
+        keys: set[str] = set()
+
+        def deliveries() -> Iterator[Delivery]:
+            for index in range(min(len(self._queue), GROUP)):
+                key, revision, build = self._queue[index]
+                if key in self.run_ids or key in keys:
+                    return
+                keys.add(key)
+                run = build()
+                self._queue[index] = (key, revision, partial(replace, run))  # so that it is not built twice
+                yield self._delivery(key, revision, run)
+
+        run_ids = insert_runs(self._inserter, deliveries()) if self._inserter else []
+        for run_id in run_ids:
+            key, revision, _ = self._queue[0]
+            self.run_ids[key], self._revisions[key] = run_id, revision
+            self._rejected.discard(key)
+            self._queue.popleft()
+        return bool(run_ids)
+
     def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
         if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
             client.delete_run(self.run_ids[key])
             del self.run_ids[key], self._revisions[key]
-        if key not in self.run_ids:
-            parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
-            run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
         if self._may_spawn and len(self._queue) >= BACKLOG and self._busy_seconds >= BUSY_SECONDS:
             self._process, self._may_spawn = LoggingProcess(self.uri, self.folder / DATABASE), False
-        delivery = Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
-        process, began = self._process, time.thread_time()
+        delivery, process, began = self._delivery(key, revision, run), self._process, time.thread_time()
         self.run_ids[key] = process.write(delivery) if process else write_run(client, delivery, self._inserter)
         self._revisions[key] = revision
         self._busy_seconds += time.thread_time() - began

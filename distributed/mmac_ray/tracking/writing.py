@@ -1,6 +1,7 @@
 """One run's content, and the calls that write it to MLflow."""
 
 import tempfile
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import starmap
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 from mlflow import MlflowClient
 from mlflow.entities import DatasetInput, Metric, Param, RunTag
 
-from mmac_ray.tracking.inserting import Inserter
+from mmac_ray.tracking.inserting import Inserter, NewRun
 from mmac_ray.tracking.model import save_model
 
 REVISION = "mmac.revision"
@@ -31,6 +32,11 @@ class Run:
     model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
     dataset: DatasetInput | None = None
 
+    @property
+    def has_artifacts(self) -> bool:
+        """Whether it needs the artifact store as well as the database."""
+        return bool(self.files or self.model)
+
 
 class Delivery(NamedTuple):
     """A run and where it goes. Without a `run_id` it is created."""
@@ -44,33 +50,61 @@ class Delivery(NamedTuple):
 def write_run(client: MlflowClient, delivery: Delivery, inserter: Inserter | None = None) -> str:
     """Write a run, and last its revision. Returns its id. An `inserter` for the client's database is much faster."""
     run, experiment_id, run_id, revision = delivery
-    tags, params = ({name: str(value) for name, value in each.items()} for each in (run.tags, run.params))
-    # With a fixed time stamp, MLflow drops a metric that it is sent twice.
-    started, stamp = int(run.started * 1000), int(run.ended * 1000)
-    metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
-    metrics += [Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)]
-    has_artifacts, inserted = bool(run.files or run.model), None
-    if inserter and run_id is None and run.dataset and revision is not None:
-        whole = {} if has_artifacts else {REVISION: revision}
-        info = (run.name, run.status, started, stamp)
-        inserted = inserter.insert(experiment_id, info, tags | whole, params, metrics, run.dataset)
-        if inserted and whole:
-            return inserted
+    if inserter and (inserted := _prepare(inserter, delivery)):
+        inserter.insert([inserted])
+        if run.has_artifacts:
+            _log_artifacts(client, inserted.id, run)
+            client.set_tag(inserted.id, REVISION, revision)
+        return inserted.id
+    tags, params, metrics = _entities(run)
     if run_id is None:  # tags cost far less when they come with the run
-        run_id, tags = inserted or client.create_run(experiment_id, started, tags, run.name).info.run_id, {}
-    if not inserted:
-        client.log_batch(run_id, metrics, list(starmap(Param, params.items())), list(starmap(RunTag, tags.items())))
-        if run.dataset:
-            client.log_inputs(run_id, [run.dataset])
-    if has_artifacts:
+        run_id, tags = client.create_run(experiment_id, _stamp(run.started), tags, run.name).info.run_id, {}
+    client.log_batch(run_id, metrics, list(starmap(Param, params.items())), list(starmap(RunTag, tags.items())))
+    if run.dataset:
+        client.log_inputs(run_id, [run.dataset])
+    if run.has_artifacts:
         _log_artifacts(client, run_id, run)
     if run.status == "RUNNING":
         client.update_run(run_id, run.status)
-    elif not inserted:
-        client.set_terminated(run_id, run.status, stamp)
+    else:
+        client.set_terminated(run_id, run.status, _stamp(run.ended))
     if revision is not None:
         client.set_tag(run_id, REVISION, revision)
     return run_id
+
+
+def insert_runs(inserter: Inserter, deliveries: Iterable[Delivery]) -> list[str]:
+    """Write new runs in one transaction, up to the first that needs MLflow's client. Returns their ids."""
+    runs = []
+    for delivery in deliveries:
+        if delivery.run.has_artifacts or not (prepared := _prepare(inserter, delivery)):
+            break
+        runs.append(prepared)
+    inserter.insert(runs)
+    return [run.id for run in runs]
+
+
+def _prepare(inserter: Inserter, delivery: Delivery) -> NewRun | None:
+    run, experiment_id, run_id, revision = delivery
+    if run_id or not run.dataset or revision is None:
+        return None
+    tags, params, metrics = _entities(run)
+    tags |= {} if run.has_artifacts else {REVISION: revision}
+    info = (run.name, run.status, _stamp(run.started), _stamp(run.ended))
+    return inserter.prepare(experiment_id, info, tags, params, metrics, run.dataset)
+
+
+def _entities(run: Run) -> tuple[dict[str, str], dict[str, str], list[Metric]]:
+    """A run's tags, parameters and metrics."""
+    tags, params = ({name: str(value) for name, value in each.items()} for each in (run.tags, run.params))
+    stamp = _stamp(run.ended)  # with a fixed time stamp, MLflow drops a metric that it is sent twice
+    metrics = [Metric(name, value, stamp, 0) for name, value in run.metrics.items() if value is not None]
+    metrics += [Metric(name, v, stamp, step) for name, curve in run.curves.items() for step, v in enumerate(curve, 1)]
+    return tags, params, metrics
+
+
+def _stamp(seconds: float) -> int:
+    return int(seconds * 1000)
 
 
 def _log_artifacts(client: MlflowClient, run_id: str, run: Run) -> None:

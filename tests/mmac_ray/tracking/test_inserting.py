@@ -9,9 +9,11 @@ from dataclasses import replace
 import pytest
 from mlflow import MlflowClient
 
+from folders import runs
 from mmac_ray.tracking.database import initialise, local_uri
 from mmac_ray.tracking.inserting import Inserter
 from mmac_ray.tracking.provenance import dataset_input
+from mmac_ray.tracking.tracker import GROUP, PARENT, Tracker
 from mmac_ray.tracking.writing import Delivery, Run, write_run
 
 RUN = Run(
@@ -59,3 +61,18 @@ def test_the_tables_are_the_same_either_way(changes, alteration, by_client, tmp_
     run = replace(RUN, **changes)
     expected, _ = written(tmp_path / "client", run, False, alteration)
     assert written(tmp_path / "inserted", run, True, alteration) == (expected, by_client)
+
+
+def test_a_tracker_groups_its_runs_and_one_that_is_invalid_fails_alone(tmp_path):
+    keys, said = [f"run{number:03}" for number in range(GROUP + 9)], []
+    unusual = {"run005": {"files": {"a.txt": b"a"}}, "run010": {"params": {"no*such*key": 1}}}
+    tracker = Tracker(tmp_path, "study", "id", said.append)
+    tracker.close()  # so that all are queued before the first is written
+    tracker.submit(PARENT, None, lambda: Run("study", 0, 1))
+    for key in [*keys[:3], *keys[2:]]:
+        tracker.submit(key, "1", lambda key=key: replace(RUN, name=key, curves={}, **unusual.get(key, {})))
+    assert (tracker.flush(), len(said)) == (1, 1)
+    found = {run.info.run_id: run for run in runs(MlflowClient(tracker.uri))}
+    assert len(found) == len(keys) + 1
+    assert [found[tracker.run_ids[key]].info.run_name for key in keys] == keys
+    assert [key for key in keys if "mmac.revision" not in found[tracker.run_ids[key]].data.tags] == ["run010"]
