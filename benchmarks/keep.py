@@ -1,6 +1,7 @@
 """python -m benchmarks.keep DIR...: put finished studies' figures into results/, from which the docs' tables come."""
 
 import json
+import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,7 +42,12 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
         raise MMACError(f"{folder} has failed work, or does not say what made it. Run its sweep again.")
     about = outcome["origin"] | {key: outcome[key] for key in ("images", "titles")}
     about["winners"] = {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches}
-    about |= {"grids": outcome["grids"]} if outcome["grids"] else {}
+    about["command"] = shlex.join(
+        Path(word).name if word[:1] == "/" else word for word in shlex.split(about["command"])
+    )
+    if grids := outcome["grids"]:
+        own = study.repair.model_dump(mode="json") | {"clean_per_class": study.splits.clean_per_class}
+        about |= {"grids": grids, "own": {name: own.get(name) for grid in grids for name in grid["axes"]}}
     rows = pd.concat([findings.reported(), findings.rows.dropna(subset="cell")])
     write(path := into / f"{study.name}.json", study, about, rows)
     return path

@@ -17,6 +17,7 @@ from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
 from mmac.core.files import write_atomically
 from mmac.defenses import METHODS
+from mmac_ray.report.grids import shown, with_changes
 from mmac_ray.report.leaderboard import leaderboard, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
@@ -121,6 +122,32 @@ def asr(kept: list[Kept]) -> Table:
     return Table("", ["Defense", *attacks], body, 1)
 
 
+def grids(kept: list[Kept]) -> Table:
+    """The study's own configuration, and then each other cell's change from it on the same victims."""
+    ((own, about, cells),) = kept
+    own, cells = own.query("~attack_failed"), with_changes(cells.query("~attack_failed"), own)
+    columns = [("mmac", "acc"), ("mmac", "asr"), ("mmdf", "acc"), ("mmdf", "asr"), ("mmdf", "fpr")]
+    body = [["the defaults", *(shown(own[own.defense == name], figure) for name, figure in columns)]]
+    for grid in about["grids"]:
+        for key, values in grid["cells"].items():
+            if changed := [f"{name} = {values[name]}" for name in grid["axes"] if values[name] != about["own"][name]]:
+                rows = cells[cells.cell == key]
+                figures = (shown(rows[rows.defense == name], f"{figure}_change", "+") for name, figure in columns)
+                body.append([", ".join(changed), *figures])
+    return Table("", ["Setting", *(f"{about['titles'][name]}, {figure.upper()}" for name, figure in columns)], body, 1)
+
+
+def attacks(kept: list[Kept]) -> Table:
+    """An attack in each row: ACC and ASR under each defense, with their intervals over seeds."""
+    rows = pd.concat(each.rows for each in kept).query("~attack_failed")
+    titles = list(kept[0].about["titles"].values())
+    body = [
+        [str(attack), *(" / ".join(shown(own[own.title == title], m) for m in ("acc", "asr")) for title in titles)]
+        for attack, own in rows.groupby("attack", sort=False)
+    ]
+    return Table("", ["Attack", *titles], body, 1)
+
+
 KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
     "victims": victims,
@@ -129,6 +156,8 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "asr": asr,
     "headline": headline,
     "signals": signals,
+    "grids": grids,
+    "attacks": attacks,
     **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},
 }
 

@@ -14,10 +14,12 @@ from mmac_ray.report.findings import Findings
 from mmac_ray.report.table import Table
 
 MAX_PANEL_ROWS = 12
+MIN_COLOUR_RANGE = 5  # points, so that a heat map does not make a trifle look large
 INTERVALS = (
     "Percentages on the report split, over the victims whose attack took. ± is the 95% confidence interval over "
     "seeds (Student's t), after averaging each seed's victims; one seed gives none."
 )
+CHANGES = " Δ is the change from the study's own configuration on the same victim."
 
 
 class GridRows(NamedTuple):
@@ -39,11 +41,22 @@ class GridRows(NamedTuple):
 
 def grid_rows(findings: Findings) -> Iterator[GridRows]:
     """Each grid that has results."""
+    every, own = findings.rows, findings.reported("is_default")
     for grid in findings.outcome["grids"]:
-        rows = findings.rows[findings.rows.cell.isin(grid["cells"]) & findings.rows.defense.isin(grid["defenses"])]
+        rows = with_changes(every[every.cell.isin(grid["cells"]) & every.defense.isin(grid["defenses"])], own)
         cells = {tuple(repr(values[name]) for name in grid["axes"]): key for key, values in grid["cells"].items()}
         if len(rows := rows[~rows.attack_failed]):
             yield GridRows(grid["axes"], cells, rows)
+
+
+def with_changes(cells: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
+    """Add each row's change from the one in `own` for its victim and defense, as `acc_change` and so on.
+
+    Victims differ far more than most settings do, so these paired differences have much narrower intervals.
+    """
+    figures, keys = ["acc", "asr", "fpr"], ["victim", "defense"]
+    before = cells[keys].join(own.groupby(keys)[figures].first(), on=keys)
+    return cells.join((cells[figures] - before[figures]).add_suffix("_change"))
 
 
 def interval(rows: pd.DataFrame, metric: str) -> tuple[float, float]:
@@ -64,14 +77,16 @@ def table(grid: GridRows) -> Table:
     attacks = list(grid.rows.dropna(subset="asr").attack.unique())
     attacks = attacks * (len(attacks) > 1)
     metrics = [name for name in ("acc", "asr", "pacc", "fpr", "tpr") if grid.rows[name].notna().any()]
-    body = []
+    changed, body = [name for name in ("acc", "asr") if name in metrics], []
     for title, values in itertools.product(grid.rows.title.unique(), itertools.product(*grid.axes.values())):
         if len(rows := (at := grid.at(values))[at.title == title]):
             figures = [shown(rows, metric) for metric in metrics]
+            figures += [shown(rows, f"{metric}_change", "+") for metric in changed]
             figures += [shown(rows[rows.attack == attack], "asr") for attack in attacks]
             body.append([title, *map(str, values), str(rows.seed.nunique()), *figures])
-    header = ["Defense", *grid.axes, "Seeds", *map(str.upper, metrics), *(f"ASR, {attack}" for attack in attacks)]
-    return Table(f"Grid over {' × '.join(grid.axes)}", header, body, 1 + len(grid.axes), INTERVALS)
+    header = ["Defense", *grid.axes, "Seeds", *map(str.upper, metrics), *(f"Δ {name.upper()}" for name in changed)]
+    header += [f"ASR, {attack}" for attack in attacks]
+    return Table(f"Grid over {' × '.join(grid.axes)}", header, body, 1 + len(grid.axes), INTERVALS + CHANGES)
 
 
 def figure(grid: GridRows) -> Plate:
@@ -111,6 +126,8 @@ def _heat_map(ax: Axes, grid: GridRows, metric: str, rest: Sequence[Any]) -> Non
     cells = [[grid.at([y, x, *rest]) for x in xs] for y in ys]
     means = np.array([[interval(rows, metric)[0] for rows in line] for line in cells])
     image = ax.imshow(means, cmap="Oranges" if metric in ("asr", "fpr") else "Blues", aspect="auto")
+    low, high = image.get_clim()
+    image.set_clim(low - (margin := max(MIN_COLOUR_RANGE - (high - low), 0) / 2), high + margin)
     for (row, column), mean in np.ndenumerate(means):
         text = shown(cells[row][column], metric).replace(" ± ", "\n± ")
         dark = not np.isnan(mean) and image.norm(np.array([mean]))[0] > 0.6

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from benchmarks import keep, tables
 from commands import BIN, background, invoke, wait_for
 from folders import assert_records_are_whole, entries, quick_study, results
 
@@ -53,10 +54,24 @@ def test_the_report_has_a_heat_map_and_intervals_over_seeds(grid):
     low, high = stats.ttest_1samp(rows.acc, 0).confidence_interval()
     line = f"| MMDF | 0.9 | 10 | 2 | {rows.acc.mean():.1f} ± {(high - low) / 2:.1f} |"
     assert line in (grid.folder / "tables" / "grid_1.md").read_text()
+    own = results(grid.folder).query("defense == 'mmdf' and split == 'report' and is_default")
+    low, high = stats.ttest_rel(rows.sort_values("seed").acc, own.sort_values("seed").acc).confidence_interval()
+    (whole,) = (each for each in (grid.folder / "tables" / "grid_1.md").read_text().splitlines() if line in each)
+    assert f"| {rows.acc.mean() - own.acc.mean():+z.1f} ± {(high - low) / 2:.1f} |" in whole
     assert "The effect of pi and clean_per_class" in (grid.folder / "report.html").read_text()
     assert "Grid over pi × clean_per_class" in grid.output
     assert "Best configuration" not in grid.output
     assert "and 0 baselines. Its grids took 8 more." in grid.output
+
+
+def test_a_kept_grid_gives_each_cells_change_from_the_studys_own_configuration(grid, tmp_path):
+    kept, rows = keep.read(keep.keep(grid.unbroken, tmp_path)), results(grid.unbroken).query("split == 'report'")
+    assert (len(kept.rows), len(kept.cells)) == (2 * 3, 2 * 2 * 4)
+    mmac = rows.query("defense == 'mmac'")
+    change = mmac.query("`config/pi` == 0.99 and `config/clean_per_class` == 50").asr.mean()
+    change -= mmac.query("cell.isna()").asr.mean()
+    (line,) = (line for line in tables.grids([kept]).rows if line[0] == "pi = 0.99")
+    assert line[2].startswith(f"{change:+z.1f} ± ")
 
 
 def test_a_study_can_be_watched_while_it_runs(grid):
