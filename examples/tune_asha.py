@@ -6,6 +6,7 @@ Run it with `python examples/tune_asha.py`, or with `ray submit cluster.yaml exa
 import ray
 from ray import tune
 from ray.tune.schedulers import ASHAScheduler
+from ray.tune.search import BasicVariantGenerator
 
 import mmac_ray
 from mmac_ray.study.presets import SCALES
@@ -27,6 +28,7 @@ if __name__ == "__main__":
             metric="objective",
             mode="max",
             num_samples=8,
+            search_alg=BasicVariantGenerator(random_state=0),
             scheduler=ASHAScheduler(reduction_factor=2),
             reuse_actors=True,
         ),

@@ -291,4 +291,5 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
         command += ("--set", "repair.recipe=thorough") * (name == "now" and release.name == FIRST)
         run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
     then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
-    pd.testing.assert_frame_equal(results(tmp_path / "now")[then.columns], then, check_exact=True)
+    now = results(tmp_path / "now").query("in_grid").reset_index(drop=True)  # without an adaptive attack's plain twin
+    pd.testing.assert_frame_equal(now[then.columns], then, check_exact=True)

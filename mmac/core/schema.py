@@ -69,6 +69,12 @@ class Config(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True, validate_default=True)
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        """Pydantic keeps the variables of a function that defines a class, and they would travel to every worker."""
+        if getattr(cls, "__pydantic_fields_complete__", False):
+            cls.__pydantic_parent_namespace__ = None
+
     @model_validator(mode="before")
     @classmethod
     def _respell(cls, data: Any, info: ValidationInfo) -> Any:

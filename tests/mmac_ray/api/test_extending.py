@@ -16,12 +16,12 @@ from folders import assert_records_are_whole, entries, outcome, quick_study, res
 from mmac.method.config_file import read_config
 
 SEARCH = {"trials": 3, "goals": ["asr", "acc"], "space": {"lambda_init": tune.loguniform(0.01, 1), "pi": [0.9, 0.95]}}
-BEGUN = {"seeds": [0, 1], "search": SEARCH, "grid": {"repair.maxima_per_class": [2]}}
+BEGUN = {"seeds": [0, 1], "search": SEARCH, "grid": {"repair.maxima_per_class": [2]}, "splits": {"clean_per_class": 30}}
 MORE = {
     "seeds": [0, 1, 2],
     "attacks": {"trigger": ["blend", "badnet"], "poison_rate": 0.1},
     "defenses": ["mmac", "mmdf", "fine_pruning"],
-    "options": {"fine_pruning": {"clean_per_class": 60, "epochs": 1}},
+    "options": {"fine_pruning": {"clean_per_class": 40, "epochs": 1}},
 }
 
 
@@ -56,7 +56,7 @@ def test_only_the_new_work_runs(study):
 
 def test_a_later_defense_gets_the_clean_images_that_there_are_and_says_so(study):
     notes = set(study.extended.dataframe.query("defense == 'fine_pruning'").note)
-    assert all("Given the 500 clean images that were set aside, and not the 60 a class" in note for note in notes)
+    assert all("Given the 300 clean images that were set aside, and not the 40 a class" in note for note in notes)
 
 
 def test_the_dataframe_has_the_varied_options_and_the_attacks_settings(study):

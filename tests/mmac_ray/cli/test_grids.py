@@ -46,7 +46,7 @@ def test_every_cell_meets_every_victim_on_the_report_split(grid):
     cells = results(grid.folder).dropna(subset="cell")
     assert set(cells.split) == {"report"}
     assert cells.groupby(["defense", "config/pi", "config/clean_per_class"]).seed.agg(list).tolist() == [[0, 1]] * 8
-    assert cells.query("defense == 'mmdf'").groupby("victim").auc.nunique().min() > 1, "the cells differ"
+    assert cells.query("defense == 'mmdf'").groupby("victim").triggered_score.nunique().min() > 1, "cells differ"
 
 
 def test_the_report_has_a_heat_map_and_intervals_over_seeds(grid):

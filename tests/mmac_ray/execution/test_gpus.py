@@ -71,7 +71,8 @@ def test_an_actor_is_replaced_after_a_sticky_error_and_sees_no_gpu_that_it_was_n
     (tmp_path / "net.py").write_text(STICKY.format(log=str(tmp_path / "log")))
     resources = "resources={gpus_per_trainer: 0, gpus_per_trial: 0, max_workers: 1}"
     output = sweep(tmp_path, "model=net.py:build", resources)
-    assert "its job will run again. Cause: DeviceLostError: AcceleratorError: CUDA error: an illegal" in output
+    cause = "DeviceLostError: AcceleratorError: CUDA error: an illegal"
+    assert f"its job will run again: training on badnet · seed 0. Cause: {cause}" in output
     (broken, *others), visible = zip(*map(str.split, (tmp_path / "log").read_text().splitlines()), strict=True)
     assert broken not in others
     assert len(entries(tmp_path, "victims")) == 2
