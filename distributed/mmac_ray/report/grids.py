@@ -127,10 +127,11 @@ def _heat_map(ax: Axes, grid: GridRows, metric: str, rest: Sequence[Any]) -> Non
     means = np.array([[interval(rows, metric)[0] for rows in line] for line in cells])
     image = ax.imshow(means, cmap="Oranges" if metric in ("asr", "fpr") else "Blues", aspect="auto")
     low, high = image.get_clim()
-    image.set_clim(low - (margin := max(MIN_COLOUR_RANGE - (high - low), 0) / 2), high + margin)
+    margin = max(MIN_COLOUR_RANGE - (high - low), 0) / 2
+    image.set_clim(low - margin, high + margin)
     for (row, column), mean in np.ndenumerate(means):
         text = shown(cells[row][column], metric).replace(" ± ", "\n± ")
-        dark = not np.isnan(mean) and image.norm(np.array([mean]))[0] > 0.6
+        dark = mean > low - margin + 0.6 * (high - low + 2 * margin)
         ax.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
     ax.set_xticks(range(len(xs)), map(str, xs))
     ax.set_yticks(range(len(ys)), map(str, ys))
