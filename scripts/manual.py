@@ -16,8 +16,9 @@ ROOT = Path(__file__).parents[1]
 def on_files(files: Files, config: Any) -> Files:
     """Add the two pages that have no file in docs/."""
     command = typer.main.get_command(app)
+    readme = re.sub(r"\]\((?!docs/|https:)", "](../", (ROOT / "README.md").read_text())
     pages = {
-        "index.md": (ROOT / "README.md").read_text().replace("](docs/", "](").replace("](CONTRIB", "](../CONTRIB"),
+        "index.md": readme.replace("](docs/", "]("),
         "commands.md": get_docs_for_click(obj=command, ctx=typer.Context(command), name="mmac", title="Commands"),
     }
     for name, content in pages.items():
