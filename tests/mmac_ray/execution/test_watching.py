@@ -11,19 +11,22 @@ from mmac_ray.execution.cluster import STARTS
 from mmac_ray.execution.running import SLOW_SECONDS, Label, RunningJobs
 from mmac_ray.study.context import gather
 
-# Ray's own wait for its node to register, which gives up at once for the first so many starts.
+# Ray waits 30 s for its node to register. For the first so many starts, the node is not there and the clock jumps.
 LATE = """
-import sys, psutil
+import sys, time, types, psutil
 from mmac.core.errors import MMACError
 from mmac_ray.execution import cluster
 cluster.choose_address("local")
 import ray
-from ray._private import services
+from ray._private import node, services
 
 late, wait = iter(range(int(sys.argv[1]))), services.get_node
+skipped = []
+node.time = types.SimpleNamespace(**vars(time) | {"monotonic": lambda: time.monotonic() + sum(skipped)})
 
 def get_node(*arguments, **options):
     if next(late, None) is not None:
+        skipped.append(31)
         raise RuntimeError("GCS cannot find the node")
     return wait(*arguments, **options)
 
