@@ -16,7 +16,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from playwright.sync_api import expect
 
+import browser
 import mmac
 import mmac_ray
 from benchmarks import tables
@@ -27,6 +29,7 @@ from mmac.defenses import DEFENSES
 from mmac_ray.storage.folder import stored_study
 from mmac_ray.study.resuming import resumed
 
+page = browser.page
 FIRST, SECOND = "f02735f", "4a5b92d"
 MODULES = {FIRST: 100, SECOND: 218}
 STUDY = {
@@ -238,8 +241,8 @@ def test_a_released_guard_answers_as_it_did(stored):
 
 @pytest.mark.parametrize("release", [SECOND], indirect=True)
 def test_the_released_result_files_give_the_released_tables(release):
-    for page in (release / "README.md", *release.glob("docs/*.md")):
-        assert tables.rebuilt(page.read_text(), release / "results") == page.read_text()
+    for path in (release / "README.md", *release.glob("docs/*.md")):
+        assert tables.rebuilt(path.read_text(), release / "results") == path.read_text()
     assert tables.MARKED.search((release / "README.md").read_text())
 
 
@@ -267,6 +270,19 @@ def test_a_released_study_is_reported_loaded_and_resumed(stored, sweep, tmp_path
     )
     assert len(outcome(folder)["trials"]) == 3
     assert_records_are_whole(folder)
+
+
+@pytest.mark.slow
+def test_a_released_study_opens_in_the_mlflow_ui(stored, page, tmp_path):
+    folder = shutil.copytree(stored.folder / "study", tmp_path / "study")
+    winner = results(folder).query("is_winner and split == 'report'").run_id.iloc[0]
+    with browser.mlflow_ui(folder, page, tmp_path / "log") as experiment:
+        page.get_by_text("study · then").click()
+        page.wait_for_url("**/runs/*")
+        page.goto(f"{page.url.partition('?')[0]}/artifacts/figures/roc.png")
+        page.wait_for_function(browser.SHOWS_AN_ARTIFACT)
+        page.goto(f"{experiment}/runs/{winner}/artifacts/model/MLmodel")
+        expect(page.get_by_text("loader_module")).to_be_visible()
 
 
 @pytest.mark.slow

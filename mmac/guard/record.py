@@ -132,6 +132,11 @@ class Record(Config):
             )
         return found
 
+    def layer_name(self, index: int) -> str:
+        """What to call a site in a figure. In a `Sequential`, its own name is only a number."""
+        name = self.sites[index]
+        return f"activation {index + 1} of {len(self.sites)}: {'module ' * name[:1].isdigit()}{name}"
+
     def named(self, classes: Sequence[int]) -> list[str]:
         """Classes by their names, where those are known."""
         return [self.class_names[index] if self.class_names else str(index) for index in classes]

@@ -4,8 +4,11 @@ import json
 import zipfile
 
 import pandas as pd
-from mlflow import MlflowClient
+import torch
+from mlflow import MlflowClient, pyfunc
 
+import mmac_ray
+from mmac.experiments.exam import Exam
 from mmac_ray.study.presets import SCALES
 from mmac_ray.study.schema import Study
 from mmac_ray.tracking.database import local_uri
@@ -68,12 +71,36 @@ def assert_records_are_whole(folder, mlflow=None):
     )
     assert set(results(folder).run_id) <= {run.info.run_id for run in everything}
     trials = runs(mlflow, "trial")
+    marked = [
+        (run.data.tags.get("search", "mmdf"), run.data.tags["trial"])
+        for run in trials
+        if run.data.tags.get("winner") == "true"
+    ]
+    assert sorted(marked) == sorted((name, str(each["winner"])) for name, each in outcome(folder)["searches"].items())
     expected = [(name, t["number"]) for name, search in outcome(folder)["searches"].items() for t in search["trials"]]
     logged = [(run.data.tags.get("search", "mmdf"), int(run.data.tags["trial"])) for run in trials]
     assert sorted(logged) == sorted(expected)
     for run in (run for run, (search, _) in zip(trials, logged, strict=True) if search in ("mmac", "mmdf")):
         curve = next(name for name in run.data.metrics if name.endswith("/lambda"))
         assert len(mlflow.get_metric_history(run.info.run_id, curve)) == int(run.data.params["steps"])
+
+
+def assert_models_give_their_rows(folder, monkeypatch):
+    """Each defense on the Models page, on the report split. Returns their names."""
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", local_uri(folder))
+    rows, study = results(folder).query("split == 'report'").set_index(["run_id", "defense"]), mmac_ray.open(folder)
+    models = [model for model in client(folder).search_logged_models(["1"]) if model.name != "victim"]
+    for logged in models:
+        row = rows.loc[logged.source_run_id, logged.name]
+        model, victim = pyfunc.load_model(f"runs:/{logged.source_run_id}/{logged.name}"), study.victim(row.victim)
+        exam = Exam.of(victim.attack, *victim.report)
+        answers = model.predict(exam.images.numpy())
+        labels = answers.label.to_numpy() if isinstance(answers, pd.DataFrame) else answers.argmax(1)
+        assert exam.grade(torch.tensor(labels))[:3] == (row.acc, row.asr, row.pacc)
+        assert {metric.key: metric.value for metric in logged.metrics}[f"report/{logged.name}_acc"] == row.acc
+        if isinstance(answers, pd.DataFrame):
+            assert model.metadata.get_output_schema().input_names() == list(answers)
+    return {model.name for model in models}
 
 
 def assert_same_figures(folder, other):

@@ -29,7 +29,7 @@ app = typer.Typer(
 
 def _check_full_install(command: str) -> None:
     """The guard can be installed without what studies need."""
-    needed = ("ray", "mlflow", "optuna", "pandas", "matplotlib", "ruamel", "filelock")
+    needed = ("ray", "mlflow", "optuna", "pandas", "matplotlib", "plotly", "ruamel", "filelock")
     if missing := [name for name in needed if find_spec(name) is None]:
         raise MMACError(
             f"mmac {command} needs {', '.join(missing)}, which this install of the guard alone lacks. "

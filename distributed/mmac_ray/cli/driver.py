@@ -59,7 +59,7 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
             sweep = Sweep(Dispatcher(context, store, pool, progress, others), recorder, progress)
             try:
                 with progress.display:
-                    outcome = run_interruptibly(_watched(sweep, folder, progress, tracker), thread)
+                    outcome = run_interruptibly(_watched(sweep, folder, progress, recorder), thread)
                 closed = thread.submit(pool.close)
                 with console.status("Writing the records and the report"):
                     try:
@@ -91,13 +91,14 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
     return not failures(outcome)
 
 
-async def _watched(sweep: Sweep, folder: Path, progress: Progress, tracker: Tracker) -> Outcome:
+async def _watched(sweep: Sweep, folder: Path, progress: Progress, recorder: Recorder) -> Outcome:
     """Run the sweep, and meanwhile write its status and the results that it has so far."""
-    jobs, outcome = sweep.jobs, sweep.outcome
+    jobs, outcome, tracker = sweep.jobs, sweep.outcome, recorder.tracker
     task, due, written = asyncio.create_task(sweep.run()), 0.0, progress.workload.counts()
     try:
         while True:
-            progress.update(folder, jobs.pool)
+            if (line := progress.update(folder, jobs.pool)) and not tracker.error:
+                recorder.parent("RUNNING", line)
             if (await asyncio.wait([task], timeout=STATUS_SECONDS))[0]:
                 return task.result()
             # While stored results are read back, the folder's own files are the fuller ones.
@@ -117,6 +118,7 @@ def _conclude(folder: Path, outcome: Outcome, recorder: Recorder) -> Findings:
     winner = outcome.tunings[0].winner if outcome.tunings else None
     recorder.parent(
         "FAILED" if failures(outcome) else "FINISHED",
+        outcome=outcome,
         tags={"winner": f"trial {winner.number}"} if winner else {},
         metrics={"best_objective": winner.objective} if winner else {},
         files=files,

@@ -93,8 +93,8 @@ class Progress:
             with suppress(OSError):  # a full disk is reported where results are stored
                 log.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text.rstrip()}\n")
 
-    def update(self, folder: Path, pool: Pool) -> None:
-        """Write status.json and move the bars; and now and then, give the counts a line."""
+    def update(self, folder: Path, pool: Pool) -> str | None:
+        """Write status.json and move the bars. Now and then, give the counts a line, which is returned."""
         jobs = pool.running.jobs
         status = Status(
             "running",
@@ -108,9 +108,11 @@ class Progress:
         for kind, (done, total) in status.counts.items():
             times = f"{clock(status.seconds)} spent, {status.time_left}" if kind == FINALS else ""
             self.display.update(self._bars[kind], completed=done, total=total, times=times)
-        if time.monotonic() - self._last_line >= LINE_SECONDS:
-            self._last_line = time.monotonic()
-            (self._note if self.console.is_terminal else self.say)(f"Progress: {status.line}")
+        if time.monotonic() - self._last_line < LINE_SECONDS:
+            return None
+        self._last_line = time.monotonic()
+        (self._note if self.console.is_terminal else self.say)(line := f"Progress: {status.line}")
+        return line
 
     def end(self, folder: Path, state: str, error: BaseException | None = None) -> None:
         """Record how the run ended."""

@@ -1,9 +1,11 @@
 """An adaptive attack's curve over β: from the plain attack to every β that was tried, all on the report split."""
 
+import numpy as np
 import pandas as pd
 
-from mmac_ray.report.canvas import Plate, panels, plate
-from mmac_ray.report.table import Table, cell
+from mmac_ray.report.canvas import Plate, aside, panels, plate
+from mmac_ray.report.canvas import series as look_of
+from mmac_ray.report.table import Table, cell, seeds
 from mmac_ray.study.schema import Study
 
 PLAIN = "plain"
@@ -46,21 +48,23 @@ def figure(rows: pd.DataFrame) -> Plate | None:
     """A row of panels for each attack: ASR, ACC and the detection score."""
     if rows.empty:
         return None
-    canvas, axes = panels(3 * rows.series.nunique(), columns=3, width=4, height=3)
-    styles = {title: (f"C{i}", "osD^v<>"[i % 7]) for i, title in enumerate(rows.title.unique())}
+    canvas, axes = panels(
+        3 * rows.series.nunique(),
+    )
+    titles = list(rows.title.unique())
     for index, (series, own) in enumerate(rows.groupby("series", sort=False)):
         steps, failed = list(own.step.unique()), set(own.step[own.attack_failed])
         for ax, metric in zip(axes[3 * index :], ("asr", "acc", "triggered_score"), strict=False):
             for title, mine in own.dropna(subset=metric).groupby("title"):
-                colour, marker = styles[title]
+                look, x = look_of(titles.index(title)), np.arange(len(steps)) + aside(titles.index(title), len(titles))
                 means = mine.groupby("step")[[metric, "clean_score"]].mean().reindex(steps)
-                ax.plot(range(len(steps)), means[metric], color=colour, marker=marker, mfc="none", label=title)
+                ax.plot(x, means[metric], **look, label=title)
                 if metric == "triggered_score":
-                    ax.plot(range(len(steps)), means.clean_score, ":", color=colour, label=f"{title}, clean images")
+                    ax.plot(x, means.clean_score, **look | {"mfc": look["color"], "lw": 0.4}, label=f"{title}, clean")
             ax.set_xticks(range(len(steps)), [step + "\nfailed" * (step in failed) for step in steps])
             name = "detection score" if metric == "triggered_score" else f"{metric.upper()} (%)"
             ax.set(title=str(series), xlabel="β", ylabel=name)
-    return plate(canvas, "ASR, ACC and the detection score against β", CAPTION)
+    return plate(canvas, "ASR, ACC and the detection score against β", f"{seeds(rows)}. {CAPTION}")
 
 
 def verdicts(rows: pd.DataFrame, study: Study) -> list[str]:

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from mmac_ray.report.canvas import Plate, panels, plate
+from mmac_ray.report.canvas import COLUMN, Plate, aside, axis_label, panels, plate, series
 from mmac_ray.report.findings import Findings
-from mmac_ray.report.table import Table
+from mmac_ray.report.table import Table, seeds
 
 MAX_PANEL_ROWS = 12
 MIN_COLOUR_RANGE = 5  # points, so that a heat map does not make a trifle look large
@@ -94,7 +94,7 @@ def figure(grid: GridRows) -> Plate:
     names, values = list(grid.axes), list(grid.axes.values())
     facets = list(itertools.product(grid.rows.title.unique(), itertools.product(*values[2:])))
     drawn = list(itertools.product(facets[:MAX_PANEL_ROWS], grid.metrics))
-    size = (4.5, 2.8) if len(names) == 1 else (max(4.5, 1.5 + 0.7 * len(values[1])), 1.2 + 0.5 * len(values[0]))
+    size = (COLUMN, 2.5) if len(names) == 1 else (max(COLUMN, 0.8 + 0.42 * len(values[1])), 0.9 + 0.4 * len(values[0]))
     canvas, axes = panels(len(drawn), len(grid.metrics), *size)
     for ax, ((title, rest), metric) in zip(axes, drawn, strict=True):
         own = grid._replace(rows=grid.rows[grid.rows.title == title])
@@ -103,7 +103,7 @@ def figure(grid: GridRows) -> Plate:
         ax.set_title(f"{title}: {metric.upper()} (%){where}")
     cut = " The table has the cells that are not drawn." * (len(facets) > MAX_PANEL_ROWS)
     what = "Bars stop at 0 and 100. " if len(names) == 1 else ""
-    return plate(canvas, f"The effect of {' and '.join(names)}", what + INTERVALS + cut)
+    return plate(canvas, f"The effect of {' and '.join(names)}", f"{seeds(grid.rows)}. {what}{INTERVALS}{cut}")
 
 
 def _curve(ax: Axes, grid: GridRows, metric: str) -> None:
@@ -115,10 +115,10 @@ def _curve(ax: Axes, grid: GridRows, metric: str) -> None:
         cells = [grid.at([value]) for value in values]
         means, halves = np.array([interval(rows[rows.attack == attack], metric) for rows in cells]).T
         errors = np.minimum(halves, [means, 100 - means])
-        x = np.arange(len(values)) + 0.25 * (index - (len(attacks) - 1) / 2) / len(attacks)
-        ax.errorbar(x, means, errors, fmt="o-" if numeric else "o", color=f"C{index}", ms=4, capsize=2, label=attack)
+        look = series(index) | ({} if numeric else {"linestyle": "none"})
+        ax.errorbar(np.arange(len(values)) + aside(index, len(attacks)), means, errors, capsize=2, label=attack, **look)
     ax.set_xticks(range(len(values)), map(str, values))
-    ax.set_xlabel(name)
+    ax.set(xlabel=name, ylabel=axis_label(metric))
 
 
 def _heat_map(ax: Axes, grid: GridRows, metric: str, rest: Sequence[Any]) -> None:

@@ -3,11 +3,13 @@
 import base64
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 from jinja2 import Environment, PackageLoader
+from plotly.offline import get_plotlyjs
 
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
@@ -15,8 +17,9 @@ from mmac.defenses import family_of
 from mmac.method.config_file import dumps
 from mmac_ray.report import grids, pareto, search_figures, victim_figures
 from mmac_ray.report.canvas import STYLE, Plate
+from mmac_ray.report.charts import charts
 from mmac_ray.report.findings import Findings
-from mmac_ray.report.table import Table
+from mmac_ray.report.table import Table, seeds
 from mmac_ray.report.tables import tables
 from mmac_ray.storage.folder import REPORT, WINNERS
 from mmac_ray.study.plan import plan
@@ -30,19 +33,41 @@ def plates(findings: Findings) -> dict[str, Plate]:
     of_victims = ("samples", "activations", "histograms", "roc", "curves") if examples else ()
     with matplotlib.rc_context(STYLE):
         drawn = {name: getattr(victim_figures, name)(examples) for name in of_victims}
-        drawn |= {name: getattr(search_figures, name)(findings) for name in ("trade_off", "importance", "against_beta")}
-        drawn["pareto"] = pareto.figure(findings)
+        drawn = {name: _prefaced(plate, _of_examples(findings)) for name, plate in drawn.items()}
+        searches = {name: getattr(search_figures, name)(findings) for name in ("trade_off", "importance")}
+        searches["pareto"] = pareto.figure(findings)
+        drawn |= {name: _prefaced(plate, _of_searches(findings)) for name, plate in searches.items()}
+        drawn["against_beta"] = search_figures.against_beta(findings)
         drawn |= {f"grid_{index}_figure": grids.figure(each) for index, each in enumerate(grids.grid_rows(findings), 1)}
     return {name: plate for name, plate in drawn.items() if plate}
 
 
+def _prefaced(plate: Plate | None, text: str) -> Plate | None:
+    return plate and replace(plate, caption=f"{text} {plate.caption}")
+
+
+def _of_examples(findings: Findings) -> str:
+    """What the figures of single victims show."""
+    rows = findings.rows[findings.rows.victim.isin(findings.outcome["guards"])].drop_duplicates("attack")
+    defense, trial = findings.titles[next(iter(findings.searches))], findings.outcome["winner"]
+    return f"{defense} at its winner, trial {trial}, on the report split. {seeds(rows.head(MAX_EXAMPLES))}."
+
+
+def _of_searches(findings: Findings) -> str:
+    rows = findings.rows[(findings.rows.split == "search") & findings.rows.trial.notna() & ~findings.rows.held_out]
+    return f"The complete trials of each search's last round. {seeds(rows)}."
+
+
 def write_report(findings: Findings) -> dict[str, bytes]:
-    """Write report.html, tables/ and winners/. Returns those files and the figures, for MLflow."""
+    """Write report.html, tables/, figures/ and winners/. Returns those files, for MLflow."""
     study, figures = findings.study, plates(findings)
     shareable = study.model_copy(update={"dataset": study.dataset.but(path=None)})  # it gets sent around
     facts = dict(line.split(":", 1) for line in plan(shareable).splitlines()[1:])
     facts["Images"] = ", ".join(f"{count:,} {part}" for part, count in findings.outcome["images"].items())
     facts["Devices"] = ", ".join(findings.rows.device.unique())
+    if any(len(search["trials"]) > 1 for search in findings.searches.values()):
+        facts["Objective"] = study.search.definition
+    explored = charts(findings)
     failures, verdicts = findings.outcome["failures"], findings.verdicts()
     files = write_page(
         findings.folder,
@@ -52,13 +77,17 @@ def write_report(findings: Findings) -> dict[str, bytes]:
         verdicts=verdicts,
         failures=failures,
         figures=figures,
+        charts=explored,
+        charts_caption=_of_searches(findings),
+        plotly=get_plotlyjs() if explored else "",
     )
+    more = {f"figures/{file}": data for name, plate in figures.items() for file, data in plate.files(name).items()}
     for defense in (name for name in study.defenses if family_of(name).method):
         with suppress(MMACError):  # it has no winner
-            name = f"{WINNERS}/{defense}.json"
-            files[name] = dumps(findings.winner(defense)).encode()
-            write_atomically(findings.folder / name, files[name])
-    return files | {f"figures/{name}.png": figure.png for name, figure in figures.items()}
+            more[f"{WINNERS}/{defense}.json"] = dumps(findings.winner(defense)).encode()
+    for name, data in more.items():
+        write_atomically(findings.folder / name, data)
+    return files | more
 
 
 def write_page(folder: Path, found: Mapping[str, Table], **content: Any) -> dict[str, bytes]:

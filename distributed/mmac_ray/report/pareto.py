@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mmac_ray.report.canvas import CLEAN, MUTED, Plate, panels, plate
+from mmac_ray.report.canvas import CLEAN, MUTED, Plate, axis_label, panels, plate
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.table import Table
 from mmac_ray.study.search import GOALS
@@ -57,13 +57,16 @@ def figure(findings: Findings) -> Plate | None:
     if not (searches := [name for name in findings.searches if _scored(findings, name)]):
         return None
     y, x = findings.study.search.goals[:2]
-    canvas, axes = panels(len(searches), columns=3, width=4.5, height=3.2)
+    canvas, axes = panels(len(searches))
     for ax, name in zip(axes, searches, strict=True):
         best = front(findings, name)
-        for trials, colour, label in ((_scored(findings, name), MUTED, "trial"), (best, CLEAN, "Pareto front")):
-            ax.plot(*([trial["goals"][goal] for trial in trials] for goal in (x, y)), "o", color=colour, label=label)
+        for trials, mark, colour, label in (
+            (_scored(findings, name), "x", MUTED, "trial"),
+            (best, "o", CLEAN, "Pareto front"),
+        ):
+            ax.plot(*([trial["goals"][goal] for trial in trials] for goal in (x, y)), mark, color=colour, label=label)
         for point in {(trial["goals"][x], trial["goals"][y]) for trial in best}:
             numbers = [str(trial["number"]) for trial in best if (trial["goals"][x], trial["goals"][y]) == point]
             ax.annotate(", ".join(numbers), point, xytext=(5, 5), textcoords="offset points", color=CLEAN)
-        ax.set(title=findings.titles[name], xlabel=x.upper(), ylabel=y.upper())
+        ax.set(title=findings.titles[name], xlabel=axis_label(x), ylabel=axis_label(y))
     return plate(canvas, "The Pareto front", f"Its points carry their trials' numbers. {_caption(findings)}")

@@ -32,11 +32,11 @@ def trade_off(findings: Findings) -> Plate | None:
             groups += [(name, title, mine) for title, mine in theirs.groupby("title")]
     if not groups:
         return None
-    figure, axes = panels(len(groups), columns=3, width=4.5, height=3.2)
+    figure, axes = panels(len(groups))
     for ax, (name, title, mine) in zip(axes, groups, strict=True):
         points = mine.groupby("trial")[["acc", "asr"]].mean()
         front = pareto_front(points)
-        ax.plot(points.acc, points.asr, "o", color=MUTED, ms=4, label="trial")
+        ax.plot(points.acc, points.asr, "o", color=MUTED, mfc="none", ms=4, label="trial")
         ax.plot(front.acc, front.asr, "o-", color=CLEAN, ms=4, label="Pareto front")
         for number, point in front.iterrows():
             ax.annotate(str(number), tuple(point), xytext=(5, 5), textcoords="offset points", color=CLEAN)
@@ -64,19 +64,23 @@ def importance(findings: Findings) -> Plate | None:
     if not usable:
         return None
     longest = max(len(trials[0]["params"]) for trials in usable.values())
-    figure, axes = panels(len(usable), columns=2, width=5, height=0.9 + 0.3 * longest)
+    figure, axes = panels(len(usable), height=0.9 + 0.22 * longest)
     for ax, (name, trials) in zip(axes, usable.items(), strict=True):
         shares = _shares(trials)
         ax.barh(shares.index, 100 * shares, color=CLEAN)
-        ax.set(title=f"{findings.titles[name]}, {len(trials)} trials", xlabel="share of the objective's variation (%)")
+        ax.set(title=f"{findings.titles[name]}, {len(trials)} trials", xlabel="share of the variation (%)")
     few = min(map(len, usable.values())) < 30
-    caption = "From a random forest fitted to the complete trials." + " So few give only a hint." * few
+    caption = (
+        "How much of the objective's variation each option that varied accounts for, by a random forest."
+        + " So few give only a hint." * few
+    )
     return plate(figure, "Parameter importance", caption)
 
 
 def _shares(trials: list[dict]) -> pd.Series:
     objectives = [trial["objective"] for trial in trials]
     params = pd.DataFrame([trial["params"] for trial in trials])
+    params = params.loc[:, params.astype(str).nunique() > 1]
     encoded = {
         name: params[[name]] if params[name].dtype.kind in "if" else pd.get_dummies(params[name].astype(str))
         for name in params

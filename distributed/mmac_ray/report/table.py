@@ -16,6 +16,8 @@ LATEX = {
     **{"Δ": r"$\Delta$", "×": r"$\times$"},
 }
 
+NUMBERS = re.compile(r"\+?(-?[\d.]+)(?: (±|of) ([\d.]+))?")
+
 
 @dataclass(frozen=True)
 class Table:
@@ -37,9 +39,20 @@ class Table:
         return "".join(f"| {' | '.join(line)} |\n" for line in [lines[0], rule, *lines[1:]])
 
     def csv(self) -> str:
-        """As CSV in which no cell is a formula."""
-        text = io.StringIO()
-        csv.writer(text).writerows([spreadsheet_text(cell) for cell in row] for row in [self.header, *self.rows])
+        """As CSV with plain numbers, in which no cell is a formula.
+
+        A figure's spread and a count's total get columns of their own, and a figure that is undefined is empty.
+        """
+        columns = []
+        for index, (name, *cells) in enumerate(zip(self.header, *self.rows, strict=True)):
+            if index < self.labels:
+                columns.append(list(map(spreadsheet_text, (name, *cells))))
+                continue
+            parts = [found.groups("") if (found := NUMBERS.fullmatch(text)) else ("", "", "") for text in cells]
+            columns.append([spreadsheet_text(name), *(number for number, _, _ in parts)])
+            if joint := next((joint for _, joint, _ in parts if joint), None):
+                columns.append([spreadsheet_text(f"{name} {joint}"), *(number for _, _, number in parts)])
+        csv.writer(text := io.StringIO()).writerows(zip(*columns, strict=True))
         return text.getvalue()
 
     def latex(self) -> str:
@@ -51,6 +64,12 @@ class Table:
         columns = "l" * self.labels + "r" * (len(self.header) - self.labels)
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule", *body, r"\bottomrule"]
         return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def seeds(rows: pd.DataFrame) -> str:
+    """Which seeds some rows are from."""
+    found = sorted(rows.seed.unique())
+    return f"Seed{'s' * (len(found) > 1)} {', '.join(map(str, found))}"
 
 
 def cell(values: pd.Series, digits: int = 1) -> str:

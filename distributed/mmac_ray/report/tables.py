@@ -11,6 +11,12 @@ from mmac_ray.report.table import Table, cell
 
 __getattr__ = moved_names(__name__)
 
+MAPPINGS = {
+    "all2one": "every class to the target",
+    "one2one": "one class to the target",
+    "all2all": "each class to the next",
+}
+
 
 def _defenses(rows: pd.DataFrame) -> list[str]:
     """In the paper's order: undefended, the others, its own methods, and then ours."""
@@ -73,10 +79,22 @@ def tuning_table(findings: Findings, search: str | None = None) -> Table:
     return Table(f"Default against tuned, under {findings.titles[defense]}", header, body, labels=1)
 
 
+def attack_table(findings: Findings) -> Table:
+    """What each attack is."""
+    rows, body = findings.rows[findings.rows.in_grid].drop_duplicates("victim").sort_values("seed", kind="stable"), []
+    for attack, own in rows[rows.trigger != "none"].groupby("attack", sort=False):
+        first = own.iloc[0]
+        targets = ", ".join(f"{target:.0f}" for target in own.target.dropna()) or "–"
+        settings = ("–" if pd.isna(value) else f"{value:.3g}" for value in (100 * first.poison_rate, first.strength))
+        body.append([str(attack), first.trigger, MAPPINGS.get(first.mapping, first.mapping), targets, *settings])
+    return Table("Attacks", ["Attack", "Trigger", "Sends", "Target, by seed", "Poisoned, %", "Strength"], body, 4)
+
+
 def tables(findings: Findings) -> dict[str, Table]:
     """The report's tables, by the name of their files."""
     rows = findings.reported()
-    found = leaderboards(rows, findings.study.search.held_out)
+    found = {"attacks": attacks} if (attacks := attack_table(findings)).rows else {}
+    found |= leaderboards(rows, findings.study.search.held_out)
     found["results"] = paper_table(rows, "All seeds" if len(findings.study.seeds) > 1 else "Results")
     if findings.study.held_out_seed is not None:
         title = f"Seed {findings.study.held_out_seed} alone, which the search never saw"

@@ -119,6 +119,13 @@ class Search(Config):
         return min(self.min_asr, self.min_asr_with_covers) if attack.has_covers else self.min_asr
 
     @property
+    def floor(self) -> float:
+        """The lowest objective that a trial can have. A user's function is taken to stay above −1000."""
+        if self.aggregate not in AGGREGATES:
+            return -1000
+        return -100 * max(sum(GOALS[goal] < 0 for goal in self.goals), 1)
+
+    @property
     def described(self) -> str:
         """The objective, in words."""
         if self.aggregate not in AGGREGATES:
@@ -126,6 +133,14 @@ class Search(Config):
         terms = sorted(self.goals or ("pacc", "asr"), key=lambda goal: GOALS[goal] < 0)
         formula = " ".join(f"{'−' if GOALS[goal] < 0 else '+'} {goal.upper()}" for goal in terms).removeprefix("+ ")
         return f"{formula}, {'as the mean' if self.aggregate == 'mean' else 'at its worst'} over the victims"
+
+    @property
+    def definition(self) -> str:
+        """The objective with its constraint, to end a sentence."""
+        return (
+            f"{self.described}, on the search split. A trial that costs any victim more than {self.max_acc_drop:g} "
+            "points of ACC is over the limit, and ranks below all that are not."
+        )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

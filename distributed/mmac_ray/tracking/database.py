@@ -31,8 +31,11 @@ def relocate(folder: Path) -> None:
         if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'experiments'").fetchone():
             return
         query = "SELECT artifact_location FROM experiments WHERE artifact_location LIKE ? AND artifact_location != ?"
+        places = {"experiments": "artifact_location", "runs": "artifact_uri"}
+        if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'logged_models'").fetchone():
+            places["logged_models"] = "artifact_location"
         for (old,) in database.execute(query, (f"file:%/{ARTIFACTS}", here)).fetchall():
-            for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+            for table, column in places.items():
                 database.execute(
                     f"UPDATE {table} SET {column} = :new || substr({column}, length(:old) + 1) "
                     f"WHERE substr({column}, 1, length(:old)) = :old",

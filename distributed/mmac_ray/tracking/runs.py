@@ -9,21 +9,22 @@ from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
-import pandas as pd
-import safetensors.numpy
-
 from mmac.core.aliases import renamed_arguments
 from mmac.core.schema import content_id, flatten
-from mmac.defenses import DEFAULT_FAMILY
+from mmac.defenses import DEFENSES
+from mmac.defenses.base import InputDetector
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.execution.dispatcher import VictimRef
 from mmac_ray.execution.jobs import Result
 from mmac_ray.storage.store import WEIGHTS, Store
 from mmac_ray.study.context import StudyContext
+from mmac_ray.tracking.bounds_picture import bounds_files
+from mmac_ray.tracking.description import describe
+from mmac_ray.tracking.model import ModelEntry
 from mmac_ray.tracking.provenance import dataset_input
 from mmac_ray.tracking.serving import REPAIRED
 from mmac_ray.tracking.tracker import PARENT, Run, Tracker
-from mmac_ray.tuning.outcome import Final, Probe, Tuning, run_key
+from mmac_ray.tuning.outcome import Final, Outcome, Probe, Tuning, run_key
 from mmac_ray.tuning.trials import Trial
 
 
@@ -62,8 +63,8 @@ class Recorder:
         self.tracker, self.context, self.store, self.study = tracker, context, store, context.study
         self.started = time.time()
 
-    def parent(self, status: str, **content: Any) -> None:
-        """The study's own run."""
+    def parent(self, status: str, progress: str = "", outcome: Outcome | None = None, **content: Any) -> None:
+        """The study's own run. With the `outcome` of a study that has ended, its winners are marked and described."""
         # MLflow's parameters can't change, so what a resume may change goes into tags.
         described = self.study.model_dump(mode="json", exclude_none=True, exclude={"dataset": {"path"}})
         params = flatten({key: described[key] for key in ("name", "dataset", "train", "repair", "splits")})
@@ -71,7 +72,18 @@ class Recorder:
         changing = ("model", "attacks", "seeds", "defenses", "options", "grid", "search", "attacker")
         run.tags |= {key: json.dumps(described[key], ensure_ascii=False)[:4000] for key in changing if key in described}
         run.tags |= {"kind": "study", "trials": self.study.search.trials, "node": socket.gethostname(), "device": "cpu"}
-        self._submit(PARENT, None, lambda: run)
+        tunings, tracker = outcome.tunings if outcome else [], self.tracker
+
+        def build() -> Run:
+            note = describe(self.study, progress, tunings, tracker.experiment_id, tracker.run_ids)
+            run.tags["mlflow.note.content"] = note
+            if outcome:
+                won = [tuning.key(tuning.winner) for tuning in tunings if tuning.winner]
+                won += [final.key for final in outcome.finals if final.is_winner]
+                run.winners = [tracker.run_ids[key] for key in won if key in tracker.run_ids]
+            return run
+
+        self._submit(PARENT, None, build)
 
     def victim(self, victim: VictimRef) -> None:
         """A victim's specification, training curve and model."""
@@ -87,6 +99,7 @@ class Recorder:
                 run.tags |= {key: meta[key] for key in ("target", "poison_rate") if spec.attack.trigger != "none"}
                 run.curves = {"train_loss": [epoch["loss"] for epoch in meta["epochs"]]}
                 run.files, run.model = {WEIGHTS: blobs[WEIGHTS]}, ({MODEL: blobs[MODEL]}, self.context.data.shape)
+                run.logged_models = [ModelEntry("victim", *run.model, _model_params(victim), list(run.metrics))]
             return run
 
         self._submit(run_key("victim", victim.id), _revision([victim.trained, victim.undefended]), build)
@@ -96,17 +109,22 @@ class Recorder:
         results = sorted(results, key=lambda pair: pair[0].id)
 
         def build() -> Run:
-            name = f"{tuning.name(trial)}{' · default' * first}{' · stopped early' * (trial.status == 'stopped')}"
+            over = bool(trial.excess(self.study.search))
+            marks = {"default": first, "stopped early": trial.status == "stopped", "over the ACC limit": over}
+            name = " · ".join([tuning.name(trial), *(mark for mark, applies in marks.items() if applies)])
             run = _run(name, "trial", [result for _, result in results])
             run.params = tuning.spec.configured(trial.params)
             run.tags |= {"search": tuning.spec.name, "trial": trial.number, "round": trial.round}
-            run.tags["generation"] = tuning.generation
-            run.tags["outcome"] = trial.status
+            run.tags |= {"generation": tuning.generation, "outcome": trial.status, "over_limit": str(over).lower()}
+            run.tags["searched"] = ", ".join(trial.params)
+            # The UI draws a run that lacks a metric as the best, and opens a comparison on the first metric.
+            ranked = self.study.search.floor if over or trial.objective is None else trial.objective
+            run.metrics = {"objective": ranked} | run.metrics
             for victim, result in results if trial.detailed else ():
                 run.metrics |= _metrics(result, f"{slug(victim.name)}/")
                 self._add_guard(run, result, f"{slug(victim.name)}/")
             if trial.status == "complete":
-                run.metrics |= {"objective": trial.objective, "acc_drop": trial.acc_drop}
+                run.metrics |= {"unconstrained_objective": trial.objective, "acc_drop": trial.acc_drop}
                 figures = [_metrics(result) for _, result in results]
                 for key in figures[0] if figures else ():
                     values = [value for each in figures if (value := each.get(key)) is not None]
@@ -146,12 +164,16 @@ class Recorder:
             record = self._add_guard(run, final.fitted or final.result)
             if final.cell:
                 run.tags["cell"] = final.cell.id
-            elif spec and record and (final.is_winner or not trial):
+            elif spec and record and not final.result.error and (final.is_winner or not trial):
                 model = self.store.require("victims", victim.id).blobs[MODEL]
                 record = record.but(class_names=self.context.data.class_names)
-                alone = spec.family != DEFAULT_FAMILY and spec.family.head not in spec.shown
-                files = record.files(run.files[BOUNDS], model) | ({REPAIRED: b""} if alone else {})
-                run.model = (files, record.shape)
+                files = record.files(run.files[BOUNDS], model)
+                for name in spec.shown:
+                    own = files | ({} if issubclass(DEFENSES.find(name), InputDetector) else {REPAIRED: b""})
+                    figures = [f"report/{name}_{figure}" for figure in final.result.meta["metrics"][name]]
+                    run.logged_models.append(ModelEntry(name, own, record.shape, _model_params(victim), figures))
+                    if name == spec.name or run.model is None:
+                        run.model = (own, record.shape)
             return run
 
         self._submit(final.key, _revision([final.result], *([final.is_winner] if trial else [])), build)
@@ -166,19 +188,15 @@ class Recorder:
             return None
         blobs = self.store.require("results", result.key).blobs
         record = Record.stored(blobs[RECORD])
-        run.curves |= {prefix + name: curve for name, curve in record.history.items()}
-        files = {**blobs, "bounds.csv": _bounds_table(record, blobs[BOUNDS])}
+        curves = record.history | {"accuracy": [100 * share for share in record.history.get("accuracy", ())]}
+        run.curves |= {prefix + name: curve for name, curve in curves.items()}
+        files = blobs | bounds_files(record, blobs[BOUNDS])
         run.files |= {prefix + name: content for name, content in files.items()}
         return record
 
 
-def _bounds_table(record: Record, content: bytes) -> bytes:
-    """The bounds in a form that the MLflow UI can show."""
-    arrays = safetensors.numpy.load(content)
-    sites = {
-        site: pd.DataFrame({side: arrays.get(f"{side}/{site}") for side in ("lower", "upper")}) for site in record.sites
-    }
-    return pd.concat(sites, names=["site", "channel"]).dropna(axis=1, how="all").to_csv().encode()
+def _model_params(victim: VictimRef) -> dict[str, str]:
+    return {"attack": victim.attack, "seed": str(victim.spec.seed), "victim": victim.id}
 
 
 def _title(victim: VictimRef) -> str:

@@ -1,18 +1,22 @@
 """What MLflow calls to load a logged guard or victim."""
 
+import base64
+import binascii
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mmac.core.errors import MMACError
+from mmac.core.framing import STRETCH
 from mmac.guard.record import MODEL, RECORD
 
 REPAIRED = "repaired"  # an empty file in a guard's folder, which makes the model that guard's repaired one
 
 
 class _Model:
-    """Takes float32 NCHW images in [0, 1]. A guard returns its verdicts as a table; any other model, logits."""
+    """Takes an array of images or of image files. A guard returns its verdicts as a table; any other model, logits."""
 
     def __init__(self, folder: Path) -> None:
         from mmac.core.hardware import pick_device
@@ -31,13 +35,36 @@ class _Model:
     def predict(self, model_input: np.ndarray, params: dict[str, Any] | None = None) -> pd.DataFrame | np.ndarray:
         from mmac.core.inputs import as_images
 
+        images = self._pixels(model_input)
         if self.guard is None:
-            return self.network.logits(as_images(model_input, self.network.shape)).cpu().numpy()
+            return self.network.logits(as_images(images, self.network.shape)).cpu().numpy()
         if self.repaired:
-            return self.guard.repaired_logits(model_input).numpy()
-        verdict = self.guard.predict(model_input)
+            return self.guard.repaired_logits(images).numpy()
+        verdict = self.guard.predict(images)
         table = pd.DataFrame({name: t.numpy() for name, t in verdict._asdict().items()})
         return table.assign(signal=[name or "" for name in verdict.signal]) if self.guard.fusion else table
+
+    def _pixels(self, given: np.ndarray) -> np.ndarray:
+        """Decode files, given as bytes or in base64, and frame them as the clean images were."""
+        from mmac.data.images import decode_all
+
+        channels, height, width = self.network.shape
+        if given.dtype.kind not in "OSU":
+            return given
+        if given.size and isinstance(given.flat[0], str | bytes):
+            files = ((f"Image {index}", _file(each, index)) for index, each in enumerate(given.ravel().tolist()))
+            return decode_all(files, channels, (height, width), self.guard.record.framing if self.guard else STRETCH)
+        try:  # numbers from JSON
+            return np.array(given.tolist(), "float32")
+        except (TypeError, ValueError):
+            raise MMACError("The images differ in size or kind. Send all as files, or all as numbers.") from None
+
+
+def _file(given: str | bytes, index: int) -> bytes:
+    try:
+        return given if isinstance(given, bytes) else base64.b64decode("".join(given.split()), validate=True)
+    except (binascii.Error, ValueError, AttributeError):
+        raise MMACError(f"Image {index} is not base64. Send each file's content in base64, not its name.") from None
 
 
 def _load_pyfunc(path: str) -> _Model:

@@ -17,8 +17,9 @@ from mmac_ray.storage.folder import DATABASE
 from mmac_ray.tracking.database import ARTIFACTS, initialise, local_uri
 from mmac_ray.tracking.inserting import Inserter
 from mmac_ray.tracking.logging_process import LoggingProcess
+from mmac_ray.tracking.model import delete_models
 from mmac_ray.tracking.provenance import source_tags
-from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, status_of, study_refusal
+from mmac_ray.tracking.refusals import StudyRefusedError, is_passing, rejection, status_of, study_refusal
 from mmac_ray.tracking.writing import REVISION, Delivery, Run, insert_runs, write_run
 
 PARENT = "study"
@@ -47,6 +48,7 @@ class Tracker:
         self.remote = os.environ.get("MLFLOW_TRACKING_URI")
         self.uri = self.remote or local_uri(folder)
         self.error: str | None = None
+        self.experiment_id = ""  # known before the first run is built
         self.run_ids: dict[str, str] = {}
         self._revisions: dict[str, str | None] = {}
         self._client: MlflowClient | None = None
@@ -140,11 +142,7 @@ class Tracker:
             self._tell(study_refusal(error) or f"MLflow rejects the study's own run ({first_line(error)}).", "study")
             return
         self._rejected.add(key)
-        self._tell(
-            f"MLflow rejects the record {key} ({first_line(error)}). The others are delivered. Raise the server's "
-            "limits or grant the permission that it names.",
-            f"status {status_of(error)}",
-        )
+        self._tell(rejection(key, error), f"status {status_of(error)}")
 
     def _tell(self, message: str, kind: str) -> bool:
         """Say each kind of trouble once."""
@@ -166,15 +164,15 @@ class Tracker:
                     f"The MLflow experiment '{self.experiment}' is deleted. Restore it with: MLFLOW_TRACKING_URI="
                     f"{'ADDRESS' if self.remote else self.uri} mlflow experiments restore -x {found.experiment_id}."
                 )
-            self._experiment_id = found.experiment_id
+            self.experiment_id = found.experiment_id
         else:
             location = None if self.remote else (self.folder.resolve() / ARTIFACTS).as_uri()
             tags = {"mlflow.experimentKind": "custom_model_development"}  # opens on runs, not on traces
-            self._experiment_id = client.create_experiment(self.experiment, location, tags)
+            self.experiment_id = client.create_experiment(self.experiment, location, tags)
         token, runs = None, []
         while True:
             mine = f"tags.`mmac.study` = '{self.study_id}'"
-            page = client.search_runs([self._experiment_id], mine, max_results=200, page_token=token)
+            page = client.search_runs([self.experiment_id], mine, max_results=200, page_token=token)
             runs += [(run.data.tags["mmac.key"], run.info.run_id, run.data.tags.get(REVISION)) for run in page]
             if not (token := page.token):
                 break
@@ -188,7 +186,7 @@ class Tracker:
         if key not in self.run_ids:
             parent = {} if key == PARENT else {"mlflow.parentRunId": self.run_ids[PARENT]}
             run = replace(run, tags=run.tags | {"mmac.study": self.study_id, "mmac.key": key} | source_tags() | parent)
-        return Delivery(run, self._experiment_id, self.run_ids.get(key), revision)
+        return Delivery(run, self.experiment_id, self.run_ids.get(key), revision)
 
     def _insert_group(self) -> bool:
         """Deliver the new runs without artifacts at the head of the queue, all at once. False if there are none."""
@@ -214,6 +212,7 @@ class Tracker:
 
     def _write(self, client: MlflowClient, key: str, revision: str | None, run: Run) -> None:
         if self._revisions.get(key):  # the work was done again, and MLflow can't take back a curve
+            delete_models(client, self.experiment_id, self.run_ids[key])
             client.delete_run(self.run_ids[key])
             del self.run_ids[key], self._revisions[key]
         if self._may_spawn and len(self._queue) >= BACKLOG and self._busy_seconds >= BUSY_SECONDS:

@@ -11,7 +11,8 @@ from mlflow import MlflowClient
 from mlflow.entities import DatasetInput, Metric, Param, RunTag
 
 from mmac_ray.tracking.inserting import Inserter, NewRun
-from mmac_ray.tracking.model import save_model
+from mmac_ray.tracking.model import ModelEntry, delete_models, log_model, save_model
+from mmac_ray.tracking.winners import mark_winners
 
 REVISION = "mmac.revision"
 
@@ -31,11 +32,13 @@ class Run:
     files: dict[str, bytes] = field(default_factory=dict)
     model: tuple[dict[str, bytes], tuple[int, ...]] | None = None  # a guard's or victim's files, and input shape
     dataset: DatasetInput | None = None
+    logged_models: list[ModelEntry] = field(default_factory=list)
+    winners: list[str] | None = None  # for a study's own run at its end: the ids of the runs that won
 
     @property
     def has_artifacts(self) -> bool:
         """Whether it needs the artifact store as well as the database."""
-        return bool(self.files or self.model)
+        return bool(self.files or self.model or self.logged_models)
 
 
 class Delivery(NamedTuple):
@@ -53,21 +56,25 @@ def write_run(client: MlflowClient, delivery: Delivery, inserter: Inserter | Non
     if inserter and (inserted := _prepare(inserter, delivery)):
         inserter.insert([inserted])
         if run.has_artifacts:
-            _log_artifacts(client, inserted.id, run)
+            _log_artifacts(client, experiment_id, inserted.id, run)
             client.set_tag(inserted.id, REVISION, revision)
         return inserted.id
     tags, params, metrics = _entities(run)
+    if run_id and run.logged_models:  # an earlier attempt was cut short
+        delete_models(client, experiment_id, run_id)
     if run_id is None:  # tags cost far less when they come with the run
         run_id, tags = client.create_run(experiment_id, _stamp(run.started), tags, run.name).info.run_id, {}
     client.log_batch(run_id, metrics, list(starmap(Param, params.items())), list(starmap(RunTag, tags.items())))
     if run.dataset:
         client.log_inputs(run_id, [run.dataset])
-    if run.has_artifacts:
-        _log_artifacts(client, run_id, run)
     if run.status == "RUNNING":
         client.update_run(run_id, run.status)
     else:
         client.set_terminated(run_id, run.status, _stamp(run.ended))
+    if run.winners is not None:
+        mark_winners(client, client.get_run(run_id), run.winners)
+    if run.has_artifacts:  # last, since that store can fail by itself
+        _log_artifacts(client, experiment_id, run_id, run)
     if revision is not None:
         client.set_tag(run_id, REVISION, revision)
     return run_id
@@ -107,7 +114,7 @@ def _stamp(seconds: float) -> int:
     return int(seconds * 1000)
 
 
-def _log_artifacts(client: MlflowClient, run_id: str, run: Run) -> None:
+def _log_artifacts(client: MlflowClient, experiment_id: str, run_id: str, run: Run) -> None:
     with tempfile.TemporaryDirectory(prefix="mmac-run-") as scratch:
         for name, content in run.files.items():
             Path(scratch, name).parent.mkdir(parents=True, exist_ok=True)
@@ -115,3 +122,5 @@ def _log_artifacts(client: MlflowClient, run_id: str, run: Run) -> None:
         if run.model:
             save_model(Path(scratch, "model"), *run.model)
         client.log_artifacts(run_id, scratch)
+    for entry in run.logged_models:
+        log_model(client, experiment_id, run_id, entry, _entities(run)[2], run.dataset)

@@ -1,90 +1,96 @@
-"""What a reviewer sees. Set MMAC_SCREENSHOTS to a folder to keep a picture of each page."""
+"""What a reviewer sees."""
 
-import json
-import os
 import re
-import shutil
-from pathlib import Path
+from urllib.parse import urljoin
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from commands import BIN, background, free_port, listening, wait_for
-from folders import client, results, runs
+import browser
+from browser import SHOWS_AN_ARTIFACT, mlflow_ui, picture
+from folders import outcome, results
 
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(not CHROMIUM, reason="needs chromium on PATH")]
-
-
-@pytest.fixture
-def page(request):
-    expect.set_options(timeout=40_000)
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
-        page = browser.new_page(viewport={"width": 1400, "height": 900})
-        page.set_default_timeout(60_000)
-        yield page
-        picture(page, "last")
-        browser.close()
+pytestmark, page = pytest.mark.slow, browser.page
 
 
-def picture(page, name):
-    if folder := os.environ.get("MMAC_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"))
-
-
-def test_the_report_shows_every_figure_and_asks_for_nothing(built_in, page):
+@pytest.mark.parametrize("width", [375, 1280])
+def test_the_report_fits_its_window_names_its_trials_and_asks_for_nothing(width, built_in, page):
     requested = []
     page.on("request", lambda request: requested.append(request.url))
+    page.set_viewport_size({"width": width, "height": 900})
     page.goto(address := (built_in.folder / "report.html").as_uri())
     expect(page.locator("#results table")).to_contain_text("MMDF")
-    widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-    assert len(widths) >= 6
+    widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth && image.width)")
+    assert len(widths) >= 10
     assert min(widths) > 300
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     page.locator("#results summary", has_text="LaTeX").click()
-    expect(page.get_by_text(r"\begin{tabular}").first).to_be_visible()
+    expect(page.locator("#results").get_by_text(r"\begin{tabular}")).to_be_visible()
+    (chart := page.locator(".chart").first).scroll_into_view_if_needed()
+    chart.locator(".scatterlayer .trace").last.locator(".point").hover(force=True)
+    expect(chart.locator(".hovertext")).to_contain_text(f"trial {outcome(built_in.folder)['winner']}")
     assert [url for url in requested if not url.startswith("data:")] == [address]
-    picture(page, "report")
+    picture(page, f"report-{width}")
 
 
-def test_the_mlflow_ui_of_a_moved_folder(finished, page, tmp_path):
-    port = free_port()
-    with background(tmp_path / "log", BIN / "mmac", "ui", finished, "--port", port):
-        wait_for(lambda: listening(port))
-        mlflow, root = client(finished), f"http://127.0.0.1:{port}/#"
-        (study,), trials = runs(mlflow, "study"), runs(mlflow, "trial")
-        experiment = f"{root}/experiments/{study.info.experiment_id}"
+def follow(page, name):
+    """MLflow opens a description's links in new tabs."""
+    page.goto(urljoin(page.url, page.get_by_role("link", name=name).first.get_attribute("href")))
 
-        page.goto(re.search(r"http\S+/runs\S+", (tmp_path / "log").read_text())[0])
-        expect(page.get_by_text("study · digits")).to_be_visible()
-        picture(page, "runs")
 
-        guard = results(finished).query("split == 'report' and is_winner").run_id.iloc[0]
-        page.goto(f"{experiment}/runs/{guard}/artifacts/model/MLmodel")
-        expect(page.get_by_text("mmac_ray.pyfunc")).to_be_visible()
-        picture(page, "model")
+def test_a_reviewer_finds_the_winners_of_a_moved_study(finished, page, tmp_path):
+    found, rows = outcome(finished)["searches"]["mmac"], results(finished)
+    with mlflow_ui(finished, page, tmp_path / "log") as experiment:
+        page.get_by_text("study · digits").click()
+        expect(page.get_by_text(f"trial {found['winner']} won").first).to_be_visible()
+        picture(page, "study")
+        study = page.url
 
-        page.goto(f"{experiment}/runs/{trials[0].info.run_id}/artifacts/badnet_seed_0/bounds.csv")
-        expect(page.get_by_text("upper", exact=True)).to_be_visible()
-        picture(page, "bounds")
+        follow(page, "Rank MMAC's trials")
+        names = page.locator(".ag-row a", has_text="mmac trial")
+        expect(names).to_have_count(8)
+        order = [name.inner_text() for name in sorted(names.all(), key=lambda name: name.bounding_box()["y"])]
+        fit = sum(trial["within_limit"] for trial in found["trials"])
+        assert order[0] == f"mmac trial {found['winner']} · winner"
+        assert [bool(re.search("stopped|over the ACC", name)) for name in order] == [False] * fit + [True] * (8 - fit)
+        picture(page, "ranked")
 
-        page.goto(f"{experiment}/runs/{study.info.run_id}/artifacts/figures/roc.png")
-        page.wait_for_function("[...document.images].some(i => i.src.startsWith('blob:') && i.naturalWidth > 300)")
+        page.locator(".ag-header-select-all:visible input").first.click()
+        page.get_by_role("button", name="Compare").click()
+        expect(page.get_by_text("Comparing 8 Runs")).to_be_visible()
+        expect(page.locator(".parcoords .axis-title").last).to_have_text("objective")
+        picture(page, "compared")
 
-        page.get_by_role("button", name="Close", exact=True).click()  # MLflow's assistant
-        page.set_viewport_size({"width": 1500, "height": 900})
-        chosen = json.dumps([run.info.run_id for run in trials])
-        page.goto(f'{root}/compare-runs?runs={chosen}&experiments=["{study.info.experiment_id}"]')
+        page.goto(study)
+        follow(page, "Compare MMDF's best")
         axes = page.locator(".parcoords .axis-title")
-        expect(axes.first).to_be_visible()
-        for box, name in ((0, "maxima_per_class"), (0, "pi"), (1, "objective")):
-            field = page.locator("input[role=combobox]").nth(box)
+        expect(axes.last).to_have_text("objective")
+        for name in ("maxima_per_class", "pi"):
+            field = page.locator("input[role=combobox]").first
             field.click(force=True)
             field.fill(name)
             page.get_by_title(name, exact=True).last.click()
             page.keyboard.press("Escape")
-        for name in ("alpha", "pi", "maxima_per_class", "lambda_init", "objective"):
             expect(axes.get_by_text(name, exact=True)).to_be_visible()
-        page.wait_for_timeout(1000)
         picture(page, "parallel")
+
+        page.goto(f"{experiment}/models?workflowType=machine_learning")
+        expect(page.get_by_role("link", name=re.compile("^(mmac|mmdf|victim)$"))).to_have_count(6)
+        picture(page, "models")
+        page.get_by_role("link", name="mmac", exact=True).first.click()
+        expect(page.get_by_text("report/mmac_asr")).to_be_visible()
+        expect(page.get_by_text("Output: logits")).to_be_visible()
+        expect(page.get_by_text('load_model("models:/m-')).to_be_visible()
+        picture(page, "model")
+
+        winner = rows.query("defense == 'mmac' and is_winner and trigger == 'badnet'").set_index("split").run_id
+        page.goto(f"{experiment}/runs/{winner['report']}/artifacts/model")
+        expect(page.get_by_text("Model schema")).to_be_visible()
+        expect(page.get_by_text("dtype: float32")).to_be_visible()
+        picture(page, "schema")
+
+        page.goto(f"{experiment}/runs/{winner['search']}/artifacts/badnet_seed_0/bounds.svg")
+        page.wait_for_function(SHOWS_AN_ARTIFACT)
+        drawing = finished / "artifacts" / winner["search"] / "artifacts/badnet_seed_0/bounds.svg"
+        assert re.findall(r"activation (\d) of 3", drawing.read_text()) == ["1", "2", "3"]
+        picture(page, "bounds")

@@ -1,7 +1,10 @@
 """Delivery to a real MLflow store, behind a front that can fail as servers and proxies do."""
 
+import base64
+import io
 import json
 import re
+import sys
 import threading
 import time
 import urllib.request
@@ -13,6 +16,7 @@ import numpy as np
 import pytest
 from mlflow import MlflowClient
 from packaging.requirements import Requirement
+from PIL import Image
 from werkzeug.serving import make_server
 
 from commands import BIN, background, free_port, invoke, listening, run, wait_for
@@ -20,6 +24,7 @@ from folders import ONE_WORKER, QUICK, assert_records_are_whole, client, results
 from hosts import environment_with_dependencies
 from mmac_ray.tracking import database
 from mmac_ray.tracking import tracker as tracking
+from mmac_ray.tracking.model import ModelEntry
 from mmac_ray.tracking.tracker import PARENT, Run, Tracker
 
 
@@ -141,6 +146,73 @@ def test_a_busy_server_is_waited_for(status, deliver, server):
     assert "not taking records" in message
 
 
+@pytest.fixture
+def bucket(server, tmp_path, monkeypatch):
+    """The test's experiment keeps its artifacts in a mock of S3, whose `status()` answers each upload."""
+    found = SimpleNamespace(status=lambda: 200, keys=[])
+
+    def serve(environ, start):
+        environ["wsgi.input"].read(int(environ.get("CONTENT_LENGTH") or 0))
+        start(f"{(status := found.status())} S3", [("ETag", '"tag"')])
+        found.keys += [environ["PATH_INFO"].rpartition("/")[2]] * (status == 200)
+        code = "SlowDown" if status == 503 else "AccessDenied"
+        return [] if status == 200 else [f"<Error><Code>{code}</Code><Message>No</Message></Error>".encode()]
+
+    http = make_server("127.0.0.1", free_port(), serve)
+    threading.Thread(target=http.serve_forever, daemon=True).start()
+    settings = {"ACCESS_KEY_ID": "a", "SECRET_ACCESS_KEY": "b", "DEFAULT_REGION": "us-east-1", "MAX_ATTEMPTS": "1"}
+    for name, value in (settings | {"EC2_METADATA_DISABLED": "true"}).items():
+        monkeypatch.setenv(f"AWS_{name}", value)
+    monkeypatch.setenv("MLFLOW_S3_ENDPOINT_URL", f"http://127.0.0.1:{http.port}")
+    server.answer = lambda path: None
+    MlflowClient(server.uri).create_experiment(tmp_path.name, "s3://bucket/study")
+    yield found
+    http.shutdown()
+
+
+def statuses(server, study):
+    return {run.info.status for run in runs(MlflowClient(server.uri)) if run.data.tags["mmac.study"] == study}
+
+
+def test_a_busy_artifact_store_is_waited_for(deliver, bucket):
+    def wait(tracker):
+        tracker.submit("a", "1", lambda: Run("a", 0, 1, files={"a.txt": b"a"}))
+        wait_for(lambda: not tracker.flush())
+
+    failures = iter([503] * 8)
+    bucket.status = lambda: next(failures, 200)
+    left, (message,), arrived = deliver(wait)
+    assert (left, arrived, bucket.keys) == (0, ["a"], ["a.txt"])
+    assert re.search("not taking records .*SlowDown", message)
+
+
+@pytest.mark.parametrize(("fault", "remedy"), [("denied", "credentials"), ("no boto3", "pip install boto3")])
+def test_an_artifact_store_that_cannot_be_used_leaves_no_run_open(fault, remedy, deliver, bucket, server, tmp_path):
+    children = {"a": {"files": {"a.txt": b"a"}}, "b": {}}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(bucket, "status", lambda: 403)
+        if fault == "no boto3":
+            patch.setitem(sys.modules, "boto3", None)
+        left, (message,), arrived = deliver(**children)
+    assert (left, arrived, statuses(server, tmp_path.name)) == (1, ["b"], {"FINISHED"})
+    assert remedy in message
+    assert (deliver(**children), bucket.keys) == ((0, [], ["a", "b"]), ["a.txt"])
+
+
+def test_a_model_whose_upload_failed_is_logged_once(deliver, server, tmp_path):
+    def wait(tracker):
+        entry = ModelEntry("victim", {"model.pt2": b"model"}, (1, 16, 16), metrics=["acc"])
+        tracker.submit("a", "1", lambda: Run("a", 0, 1, metrics={"acc": 9, "other": 1}, logged_models=[entry]))
+        wait_for(lambda: not tracker.flush())
+
+    failures = iter([503] * 2)
+    server.answer = lambda path: next(failures, None) if path.endswith("MLmodel") else None
+    assert deliver(wait)[2] == ["a"]
+    store = MlflowClient(server.uri)
+    (model,) = store.search_logged_models([store.get_experiment_by_name(tmp_path.name).experiment_id])
+    assert (str(model.status), [(metric.key, metric.value) for metric in model.metrics]) == ("READY", [("acc", 9)])
+
+
 @pytest.mark.slow
 def test_records_reach_a_server_that_went_down_once_it_is_back(deliver, server, built_in, tmp_path):
     folder, store = tmp_path / "study", MlflowClient(server.uri)
@@ -187,28 +259,37 @@ def installed_for(requirements):
     return names
 
 
-def test_a_logged_guard_is_served_from_its_own_requirements_and_code(built_in, backdoored, tmp_path):
-    row = results(built_in.folder).query("split == 'report' and defense == 'mmdf' and is_winner").iloc[0]
-    model = built_in.folder / "artifacts" / row.run_id / "artifacts" / "model"
+def jpeg(image):
+    """At another size and in colour, as a camera would give it."""
+    Image.fromarray((255 * image[0]).byte().numpy()).resize((80, 64)).convert("RGB").save(file := io.BytesIO(), "JPEG")
+    return base64.b64encode(file.getvalue()).decode()
+
+
+def test_a_registered_guard_is_served_from_its_own_requirements_and_code(finished, backdoored, tmp_path, monkeypatch):
+    row = results(finished).query("split == 'report' and defense == 'mmdf' and is_winner").iloc[0]
+    database.relocate(finished)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", database.local_uri(finished))
+    mlflow.register_model(f"runs:/{row.run_id}/mmdf", "digits")
+    model = finished / "artifacts" / row.run_id / "artifacts" / "model"
     requirements = (model / "requirements.txt").read_text().split()
     assert not [line for line in requirements if "mmac" in line or "+" in line]
     tools = environment_with_dependencies(tmp_path / "venv", only=installed_for(requirements))
     port = free_port()
     env = {
-        "MLFLOW_TRACKING_URI": database.local_uri(built_in.folder),
+        "MLFLOW_TRACKING_URI": database.local_uri(finished),
         "PATH": f"{tools}:/usr/bin:/bin",
         "PYTHONPATH": "",
     }
     for absent in ("mmac", "ray", "typer"):
         assert "No module named" in run(tools / "python", "-Ic", f"import {absent}", code=1)
-    command = ("models", "serve", "-m", f"runs:/{row.run_id}/model", "--env-manager", "local", "--port", port)
+    command = ("models", "serve", "-m", "models:/digits/1", "--env-manager", "local", "--port", port)
     with background(tmp_path / "log", "env", "-C", tmp_path, tools / "mlflow", *command, env=env) as served:
         wait_for(lambda: listening(port) or served.poll() is not None)
         assert served.poll() is None, (tmp_path / "log").read_text()
-        body = json.dumps({"inputs": backdoored.images[::20].tolist()}).encode()
-        request = urllib.request.Request(
-            f"http://127.0.0.1:{port}/invocations", body, {"Content-Type": "application/json"}
-        )
-        answers = json.load(urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request))["predictions"]
-    assert np.mean([answer["label"] for answer in answers] == backdoored.labels[::20].numpy()) > 0.9
-    assert set(answers[0]) == {"label", "flagged", "score", "p_value"}
+        opener, images = urllib.request.build_opener(urllib.request.ProxyHandler({})), backdoored.images[::20]
+        for inputs in (images.tolist(), list(map(jpeg, images))):
+            body, kind = json.dumps({"inputs": inputs}).encode(), {"Content-Type": "application/json"}
+            request = urllib.request.Request(f"http://127.0.0.1:{port}/invocations", body, kind)
+            answers = json.load(opener.open(request))["predictions"]
+            assert np.mean([answer["label"] for answer in answers] == backdoored.labels[::20].numpy()) > 0.9
+            assert set(answers[0]) == {"label", "flagged", "score", "p_value"}

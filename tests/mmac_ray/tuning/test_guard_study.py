@@ -10,7 +10,7 @@ import pytest
 
 import mmac_ray
 from commands import run
-from folders import assert_records_are_whole, client, results
+from folders import assert_models_give_their_rows, assert_records_are_whole, client, results
 from mmac_ray.report.findings import Findings
 
 STUDY = {
@@ -32,7 +32,7 @@ STUDY = {
 }
 
 
-def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoored, tmp_path):
+def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoored, tmp_path, monkeypatch):
     (tmp_path / "aware.yaml").write_text(json.dumps(STUDY))
     output = sweep(tmp_path / "aware.yaml", "--out", folder := tmp_path / "aware")
     assert "attacker badnet guard-aware β=30 · seed 0 against Guard" in output
@@ -49,6 +49,7 @@ def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoore
     assert json.loads(winner.signals)["all"][0] == round(winner.auc, 4)
     model = mlflow.pyfunc.load_model(client(folder).download_artifacts(winner.run_id, "model"))
     assert list(model.predict(backdoored.images.numpy())) == ["label", "flagged", "score", "p_value", "signal"]
+    assert assert_models_give_their_rows(folder, monkeypatch) == set(STUDY["defenses"])
 
 
 @pytest.mark.slow
