@@ -19,6 +19,7 @@ nav:
       - guarding.md
       - studies.md
       - tuning.md
+      - reviewing.md
       - extending.md
       - clusters.md
   - Methods:

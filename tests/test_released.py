@@ -304,7 +304,9 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
     (tmp_path / "grid.yaml").write_text(json.dumps(study))
     for name, env in (("then", as_released(release)), ("now", {})):
         command = (sys.executable, "-m", "mmac_ray", "sweep", *["grid.yaml"] * grid, "--out", name)
-        command += ("--set", "repair.recipe=thorough") * (name == "now" and release.name == FIRST)
+        command += ("--set", "repair.recipe=thorough", "--set", "search.tune=null") * (
+            name == "now" and release.name == FIRST
+        )
         run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
     then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
     now = results(tmp_path / "now").query("in_grid").reset_index(drop=True)  # without an adaptive attack's plain twin

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 CLEAN, TRIGGERED, INK, MUTED = "#0072b2", "#d55e00", "#222222", "#999999"
 COLUMN = 3.4  # inches
+MIN_RANGE = 2  # points, on an axis in percent
 TITLE_LETTERS = 44  # in a line
 # Series differ in their dashes and markers as well, so that they can be told apart in grey.
 COLOURS = [CLEAN, TRIGGERED, "#009e73", INK, "#cc79a7", "#e69f00", "#56b4e9"]
@@ -78,6 +79,14 @@ def axis_label(figure: str) -> str:
     return figure.upper() + " (%)" * (figure != "auc")
 
 
+def percent_range(low: float, high: float, least: float) -> tuple[float, float]:
+    """A range within 0 to 100 that spans `least` points or more, so that a trifle does not look large."""
+    low, high = max(low, 0), min(high, 100)
+    span = max(high - low, least)
+    start = min(max((low + high - span) / 2, 0), 100 - span)
+    return start, start + span
+
+
 def aside(index: int, count: int) -> float:
     """How far to shift the nth of several series on an axis of categories, so that equal values stay visible."""
     return 0.3 * (index - (count - 1) / 2) / count
@@ -104,11 +113,11 @@ def _finish(figure: Figure, legend: bool) -> None:
             (ax.get_ylabel(), ax.get_ylim, ax.set_ylim),
         ):
             if label.endswith("(%)"):
-                limit(max(limits()[0], 0), min(limits()[1], 100))
+                limit(percent_range(*limits(), MIN_RANGE))
                 for line in ax.lines:  # a point at 0 or 100 is drawn whole
                     line.set(clip_on=False, in_layout=False)
     if legend and entries:
-        columns = max(1, min(len(entries), TITLE_LETTERS // (max(map(len, entries)) + 4)))
+        columns = max(1, min(len(entries), TITLE_LETTERS // (max(map(len, entries)) + 1)))
         figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(entries) // columns))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, columnspacing=1)
     if engine := figure.get_layout_engine():  # once, for all formats

@@ -9,12 +9,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from mmac_ray.report.canvas import COLUMN, Plate, aside, axis_label, panels, plate, series
+from mmac_ray.report.canvas import COLUMN, Plate, aside, axis_label, panels, percent_range, plate, series
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.table import Table, seeds
 
 MAX_PANEL_ROWS = 12
-MIN_COLOUR_RANGE = 5  # points, so that a heat map does not make a trifle look large
+MIN_COLOUR_RANGE = 5  # points
 INTERVALS = (
     "Percentages on the report split, over the victims whose attack took. ± is the 95% confidence interval over "
     "seeds (Student's t), after averaging each seed's victims; one seed gives none."
@@ -126,12 +126,11 @@ def _heat_map(ax: Axes, grid: GridRows, metric: str, rest: Sequence[Any]) -> Non
     cells = [[grid.at([y, x, *rest]) for x in xs] for y in ys]
     means = np.array([[interval(rows, metric)[0] for rows in line] for line in cells])
     image = ax.imshow(means, cmap="Oranges" if metric in ("asr", "fpr") else "Blues", aspect="auto")
-    low, high = image.get_clim()
-    margin = max(MIN_COLOUR_RANGE - (high - low), 0) / 2
-    image.set_clim(low - margin, high + margin)
+    low, high = percent_range(*image.get_clim(), MIN_COLOUR_RANGE)
+    image.set_clim(low, high)
     for (row, column), mean in np.ndenumerate(means):
         text = shown(cells[row][column], metric).replace(" ± ", "\n± ")
-        dark = mean > low - margin + 0.6 * (high - low + 2 * margin)
+        dark = mean > low + 0.6 * (high - low)
         ax.text(column, row, text, ha="center", va="center", color="white" if dark else "black")
     ax.set_xticks(range(len(xs)), map(str, xs))
     ax.set_yticks(range(len(ys)), map(str, ys))

@@ -49,8 +49,10 @@ def _prefaced(plate: Plate | None, text: str) -> Plate | None:
 def _of_examples(findings: Findings) -> str:
     """What the figures of single victims show."""
     rows = findings.rows[findings.rows.victim.isin(findings.outcome["guards"])].drop_duplicates("attack")
-    defense, trial = findings.titles[next(iter(findings.searches))], findings.outcome["winner"]
-    return f"{defense} at its winner, trial {trial}, on the report split. {seeds(rows.head(MAX_EXAMPLES))}."
+    search = next(iter(findings.searches))
+    names = " and ".join(findings.titles[name] for name in family_of(search).members if name in findings.titles)
+    trial = f"trial {findings.outcome['winner']}, the winner for {findings.titles[search]}"
+    return f"{names} at {trial}, on the report split. {seeds(rows.head(MAX_EXAMPLES))}."
 
 
 def _of_searches(findings: Findings) -> str:

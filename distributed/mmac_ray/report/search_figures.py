@@ -39,7 +39,7 @@ def trade_off(findings: Findings) -> Plate | None:
         ax.plot(points.acc, points.asr, "o", color=MUTED, mfc="none", ms=4, label="trial")
         ax.plot(front.acc, front.asr, "o-", color=CLEAN, ms=4, label="Pareto front")
         for number, point in front.iterrows():
-            ax.annotate(str(number), tuple(point), xytext=(5, 5), textcoords="offset points", color=CLEAN)
+            ax.annotate(f"{number:.0f}", tuple(point), xytext=(5, 5), textcoords="offset points", color=CLEAN)
         for which, marker, colour in (("default", "s", INK), ("winner", "*", TRIGGERED)):
             if (number := findings.searches[name][which]) in points.index:
                 ax.plot(*points.loc[number], marker, color=colour, mfc="none", ms=12, label=which)

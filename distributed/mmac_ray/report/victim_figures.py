@@ -69,7 +69,7 @@ def histograms(examples: Examples) -> Plate:
             ax.hist(scores[kind], bins, histtype="stepfilled", color=colour, label=kind, **look)
         ax.axvline(record.summary.threshold, color=INK, ls="--", lw=1, label="threshold")
         ax.set(title=name, xlabel="margin change S" if record.config.method == "mmdf" else "score", ylabel="images")
-    return plate(figure, "The detection statistic", "The guard flags what lies to the right of the threshold.")
+    return plate(figure, "The detection statistic", "What lies to the right of the threshold is flagged.")
 
 
 def roc(examples: Examples) -> Plate | None:

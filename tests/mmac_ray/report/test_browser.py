@@ -8,7 +8,7 @@ from playwright.sync_api import expect
 
 import browser
 from browser import SHOWS_AN_ARTIFACT, mlflow_ui, picture
-from folders import outcome, results
+from folders import client, outcome, results
 
 pytestmark, page = pytest.mark.slow, browser.page
 
@@ -83,12 +83,15 @@ def test_a_reviewer_finds_the_winners_of_a_moved_study(finished, page, tmp_path)
         expect(page.get_by_text('load_model("models:/m-')).to_be_visible()
         picture(page, "model")
 
-        winner = rows.query("defense == 'mmac' and is_winner and trigger == 'badnet'").set_index("split").run_id
-        page.goto(f"{experiment}/runs/{winner['report']}/artifacts/model")
-        expect(page.get_by_text("Model schema")).to_be_visible()
-        expect(page.get_by_text("dtype: float32")).to_be_visible()
-        picture(page, "schema")
+        version = client(finished).create_model_version(
+            client(finished).create_registered_model("mine").name, f"models:/{re.search('m-[0-9a-f]+$', page.url)[0]}"
+        )
+        page.goto(urljoin(page.url, f"#/models/mine/versions/{version.version}"))
+        expect(page.get_by_text("Inputs (1)")).to_be_visible()
+        expect(page.get_by_text("Outputs (1)")).to_be_visible()
+        picture(page, "registered")
 
+        winner = rows.query("defense == 'mmac' and is_winner and trigger == 'badnet'").set_index("split").run_id
         page.goto(f"{experiment}/runs/{winner['search']}/artifacts/badnet_seed_0/bounds.svg")
         page.wait_for_function(SHOWS_AN_ARTIFACT)
         drawing = finished / "artifacts" / winner["search"] / "artifacts/badnet_seed_0/bounds.svg"

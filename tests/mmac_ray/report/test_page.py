@@ -49,7 +49,7 @@ def test_the_report_says_what_its_attacks_objective_and_figures_are(built_in):
     page = (built_in.folder / "report.html").read_text()
     assert re.search(r"\| badnet \| badnet \| every class to the target \| \d \| 10 \|", page)
     assert "costs any victim more than 2 points of ACC is over the limit" in page
-    assert re.search(r"MMDF at its winner, trial \d, on the report split. Seed 0.", page)
+    assert re.search(r"MMDF at trial \d, the winner for MMDF, on the report split. Seed 0.", page)
 
 
 def test_an_axis_in_percent_ends_at_0_and_100():

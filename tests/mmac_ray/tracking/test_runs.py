@@ -109,4 +109,4 @@ def test_by_objective_the_winner_is_first_and_no_stopped_or_costly_trial_is_befo
         [trial["objective"] if trial["within_limit"] else -100 for trial in trials]
     )
     assert [run.data.tags["over_limit"] == "true" for run in ranked] == [trial["acc_drop"] > 2 for trial in trials]
-    assert f"/runs/{ranked[0].info.run_id})" in runs(store, "study")[0].data.tags["mlflow.note.content"]
+    assert f"/runs/{ranked[0].info.run_id}?" in runs(store, "study")[0].data.tags["mlflow.note.content"]
