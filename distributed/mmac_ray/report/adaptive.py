@@ -60,7 +60,8 @@ def figure(rows: pd.DataFrame) -> Plate | None:
                 means = mine.groupby("step")[[metric, "clean_score"]].mean().reindex(steps)
                 ax.plot(x, means[metric], **look, label=title)
                 if metric == "triggered_score":
-                    ax.plot(x, means.clean_score, **look | {"mfc": look["color"], "lw": 0.4}, label=f"{title}, clean")
+                    look |= {"mfc": look["color"], "lw": 0.4}
+                    ax.plot(x, means.clean_score, **look, label=f"{title}, clean")
             ax.set_xticks(range(len(steps)), [step + "\nfailed" * (step in failed) for step in steps])
             name = "detection score" if metric == "triggered_score" else f"{metric.upper()} (%)"
             ax.set(title=str(series), xlabel="β", ylabel=name)

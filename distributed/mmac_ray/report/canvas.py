@@ -68,10 +68,10 @@ def panels(count: int, columns: int = 3, width: float = COLUMN, height: float = 
     return sheet, [part.add_subplot() for part in sheet.parts]
 
 
-def series(index: int) -> dict[str, Any]:
+def series(index: int, **changes: Any) -> dict[str, Any]:
     """The colour, dashes and marker of a panel's nth series."""
     colour, dashes, marker = (each[index % len(each)] for each in (COLOURS, DASHES, MARKERS))
-    return {"color": colour, "linestyle": dashes, "marker": marker, "mfc": "none", "ms": 4, "lw": 1}
+    return {"color": colour, "linestyle": dashes, "marker": marker, "mfc": "none", "ms": 4, "lw": 1} | changes
 
 
 def axis_label(figure: str) -> str:
@@ -104,7 +104,7 @@ def plate(figure: Figure, title: str, caption: str, legend: bool = True) -> Plat
 
 
 def _finish(figure: Figure, legend: bool) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         entries |= {label: mark for mark, label in zip(*ax.get_legend_handles_labels(), strict=True)}
         ax.set_title("\n".join(textwrap.fill(line, TITLE_LETTERS) for line in ax.get_title().splitlines()))
@@ -119,7 +119,7 @@ def _finish(figure: Figure, legend: bool) -> None:
     if legend and entries:
         columns = max(1, min(len(entries), TITLE_LETTERS // (max(map(len, entries)) + 1)))
         figure.set_figheight(figure.get_figheight() + 0.17 * -(-len(entries) // columns))
-        figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, columnspacing=1)
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=columns, columnspacing=1)
     if engine := figure.get_layout_engine():  # once, for all formats
         engine.execute(figure)
         figure.set_layout_engine(None)

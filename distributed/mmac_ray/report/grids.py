@@ -115,7 +115,7 @@ def _curve(ax: Axes, grid: GridRows, metric: str) -> None:
         cells = [grid.at([value]) for value in values]
         means, halves = np.array([interval(rows[rows.attack == attack], metric) for rows in cells]).T
         errors = np.minimum(halves, [means, 100 - means])
-        look = series(index) | ({} if numeric else {"linestyle": "none"})
+        look = series(index) if numeric else series(index, linestyle="none")
         ax.errorbar(np.arange(len(values)) + aside(index, len(attacks)), means, errors, capsize=2, label=attack, **look)
     ax.set_xticks(range(len(values)), map(str, values))
     ax.set(xlabel=name, ylabel=axis_label(metric))

@@ -80,11 +80,8 @@ def roc(examples: Examples) -> Plate | None:
     for index, (name, _, arrays) in enumerate(examples):
         scores = np.concatenate([arrays["scores_clean"], arrays["scores_triggered"]])
         false, true, _ = roc_curve(np.arange(len(scores)) >= len(arrays["scores_clean"]), scores)
-        look = series(index) | {
-            "marker": "",
-            "lw": 1 + 3 * (1 - (index + 1) / len(examples)),
-            "zorder": 3,
-        }  # equal ones nest
+        width = 1 + 3 * (1 - (index + 1) / len(examples))  # so that equal curves nest
+        look = series(index, marker="", lw=width, zorder=3)
         ax.plot(100 * false, 100 * true, **look, label=f" {name}: AUC {auc(false, true):.3f}")
     ax.set_xscale("symlog", linthresh=0.1, linscale=0.3)
     ax.set_xticks([0, 0.1, 1, 10, 100], ["0", "0.1", "1", "10", "100"])

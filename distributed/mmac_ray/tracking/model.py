@@ -140,5 +140,5 @@ def _example(shape: tuple[int, ...]) -> np.ndarray:
     """One grey image, since a real one may be private: encoded, if a PNG can hold its channels."""
     if shape[0] not in (1, 3):
         return np.full((1, *shape), 0.5, "float32")
-    Image.new("L", shape[:0:-1], 128).save(png := io.BytesIO(), "PNG")
+    Image.new("L", (shape[2], shape[1]), 128).save(png := io.BytesIO(), "PNG")
     return np.array([base64.b64encode(png.getvalue()).decode()], object)
