@@ -71,7 +71,10 @@ def connected(address: str | None) -> Iterator[None]:
 
 @contextmanager
 def _keeping_sigterm() -> Iterator[None]:
-    """On the main thread, Ray installs a handler that exits at once."""
+    """On the main thread, Ray installs a handler that exits at once. On any, one that aborts three seconds later."""
+    from ray._private import ray_constants
+
+    ray_constants.RAY_DISABLE_FAILURE_SIGNAL_HANDLER = True
     before = signal.getsignal(signal.SIGTERM)
     try:
         yield

@@ -39,6 +39,25 @@ except MMACError as error:
 print("left", [child.name() for child in psutil.Process().children() if child.status() != "zombie"])
 """
 
+# A resumed study starts Ray from the sweep's thread.
+TERMINATED = """
+import os, signal, time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from mmac_ray.execution import cluster
+cluster.choose_address("local")
+signal.signal(signal.SIGTERM, lambda *_: print("asked to stop"))
+with ThreadPoolExecutor(1) as thread, ExitStack() as stack:
+    thread.submit(stack.enter_context, cluster.connected(None)).result()
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(4)
+"""
+
+
+@pytest.mark.slow
+def test_after_sigterm_a_driver_has_as_long_as_it_needs_to_stop():
+    assert run(sys.executable, "-c", TERMINATED) == "asked to stop\n"
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("late", "said"), [(1, "nodes 1"), (STARTS, f"Ray timed out in {STARTS} attempts")])
