@@ -60,12 +60,9 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
             try:
                 with progress.display:
                     outcome = run_interruptibly(_watched(sweep, folder, progress, recorder), thread)
-                closed = thread.submit(pool.close)
+                pool.end_actors()
                 with console.status("Writing the records and the report"):
-                    try:
-                        findings = _conclude(folder, outcome, recorder)
-                    finally:
-                        closed.result()
+                    findings = _conclude(folder, outcome, recorder)
             except BaseException as error:
                 stopped = isinstance(error, KeyboardInterrupt)
                 tracker.close(discard=True)

@@ -130,13 +130,17 @@ class Pool:
             ray.cloudpickle.register_pickle_by_value(sys.modules[name])
         self._context = ray.put(self.context.for_workers())
 
-    def close(self) -> None:
-        """End this study's actors, and leave Ray unless it was running before."""
+    def end_actors(self) -> None:
+        """Give this study's CPUs and GPUs back."""
         if ray.is_initialized():
             for role, slots in self.slots.items():
                 for slot in list(slots):
                     self._drop(role, slot)
             self._quarantine.release([])
+
+    def close(self) -> None:
+        """End this study's actors, and leave Ray unless it was running before."""
+        self.end_actors()
         self._stack.close()
 
     async def maintain(self) -> None:
