@@ -44,6 +44,7 @@ def trade_off(findings: Findings) -> Plate | None:
             if (number := findings.searches[name][which]) in points.index:
                 ax.plot(*points.loc[number], marker, color=colour, mfc="none", ms=12, label=which)
         ax.set(title=title, xlabel="ACC (%)", ylabel="ASR (%)")
+        ax.locator_params(axis="x", nbins=5)
     caption = (
         "Means over the attacked victims, on the search split. Points on the front carry their trials' numbers. "
         f"The winner is chosen by {findings.study.search.described}."

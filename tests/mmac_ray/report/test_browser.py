@@ -3,12 +3,14 @@
 import re
 from urllib.parse import urljoin
 
+import mlflow
 import pytest
 from playwright.sync_api import expect
 
 import browser
 from browser import SHOWS_AN_ARTIFACT, mlflow_ui, picture
-from folders import client, outcome, results
+from folders import assert_models_give_their_rows, outcome, results
+from mmac_ray.tracking.database import local_uri
 
 pytestmark, page = pytest.mark.slow, browser.page
 
@@ -38,7 +40,7 @@ def follow(page, name):
     page.goto(urljoin(page.url, page.get_by_role("link", name=name).first.get_attribute("href")))
 
 
-def test_a_reviewer_finds_the_winners_of_a_moved_study(finished, page, tmp_path):
+def test_a_reviewer_finds_the_winners_of_a_moved_study(finished, page, tmp_path, monkeypatch):
     found, rows = outcome(finished)["searches"]["mmac"], results(finished)
     with mlflow_ui(finished, page, tmp_path / "log") as experiment:
         page.get_by_text("study · digits").click()
@@ -83,13 +85,13 @@ def test_a_reviewer_finds_the_winners_of_a_moved_study(finished, page, tmp_path)
         expect(page.get_by_text('load_model("models:/m-')).to_be_visible()
         picture(page, "model")
 
-        version = client(finished).create_model_version(
-            client(finished).create_registered_model("mine").name, f"models:/{re.search('m-[0-9a-f]+$', page.url)[0]}"
-        )
+        monkeypatch.setenv("MLFLOW_TRACKING_URI", local_uri(finished))
+        version = mlflow.register_model(f"models:/{re.search('m-[0-9a-f]{32}', page.url)[0]}", "mine")
         page.goto(urljoin(page.url, f"#/models/mine/versions/{version.version}"))
         expect(page.get_by_text("Inputs (1)")).to_be_visible()
         expect(page.get_by_text("Outputs (1)")).to_be_visible()
         picture(page, "registered")
+        assert "mmac" in assert_models_give_their_rows(finished, monkeypatch)
 
         winner = rows.query("defense == 'mmac' and is_winner and trigger == 'badnet'").set_index("split").run_id
         page.goto(f"{experiment}/runs/{winner['search']}/artifacts/badnet_seed_0/bounds.svg")

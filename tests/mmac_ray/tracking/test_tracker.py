@@ -214,6 +214,23 @@ def test_a_model_whose_upload_failed_is_logged_once(deliver, server, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_study_delivers_everything_though_its_artifact_store_fails_for_a_while(
+    deliver, bucket, server, sweep, tmp_path
+):
+    store, failures = MlflowClient(server.uri), iter([503] * 10)
+    bucket.status = lambda: next(failures, 200)
+    for experiment in store.search_experiments(filter_string=f"name != 'Default' and name != '{tmp_path.name}'"):
+        store.delete_experiment(experiment.experiment_id)  # those of other tests
+    output = sweep("--out", tmp_path / "study", "--set", f"name={tmp_path.name}", *QUICK, *ONE_WORKER)
+    assert "SlowDown" in output and "not yet delivered" not in output
+    assert_records_are_whole(tmp_path / "study", store)
+    assert all("mmac.revision" in run.data.tags for run in runs(store) if run.data.tags["kind"] != "study")
+    models = store.search_logged_models([store.get_experiment_by_name(tmp_path.name).experiment_id])
+    assert [str(model.status) for model in models] == ["READY"] * 6
+    assert {"report.html", "MLmodel", "bounds.svg"} < set(bucket.keys)
+
+
+@pytest.mark.slow
 def test_records_reach_a_server_that_went_down_once_it_is_back(deliver, server, built_in, tmp_path):
     folder, store = tmp_path / "study", MlflowClient(server.uri)
     sweep = (BIN / "mmac", "sweep", "--out", folder, *QUICK, *ONE_WORKER)
