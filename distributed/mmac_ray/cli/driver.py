@@ -32,6 +32,7 @@ from mmac_ray.tuning.sweep import Sweep
 
 __getattr__ = moved_names(__name__)
 
+OUTAGE_SECONDS = 60  # for which a study that has ended waits for MLflow
 STATUS_SECONDS = 2.0  # between writes of status.json
 SNAPSHOT_SHARE = 0.02  # of the driver's time, at most, that goes into writing the results so far
 
@@ -71,7 +72,9 @@ def drive(context: StudyContext, folder: Path, address: str | None, console: Con
                 tracker.flush()
                 raise
             tracker.close()
-            undelivered = tracker.flush()
+            undelivered = tracker.flush(OUTAGE_SECONDS)
+            if findings.rows.run_id.isna().any():  # those runs were not yet delivered when the rows were written
+                write_results(folder, context, store, outcome, tracker.run_ids, origin())
             progress.end(folder, "finished")
 
     print_summary(console, findings)

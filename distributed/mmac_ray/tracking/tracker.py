@@ -73,10 +73,17 @@ class Tracker:
         """Queue a run. Without a revision it is always written."""
         self._queue.append((key, revision, build))
 
-    def flush(self) -> int:
-        """Deliver all that is queued, as far as the server allows. Returns how many runs are left."""
-        while self._queue and self._deliver_next():
-            pass
+    def flush(self, patience: float = 0) -> int:
+        """Deliver all that is queued, as far as the server allows. Returns how many runs are left.
+
+        A remote store's outage is waited out for `patience` seconds.
+        """
+        deadline = time.monotonic() + patience
+        while self._queue:
+            if not self._deliver_next():
+                if self._refused or not self.remote or time.monotonic() >= deadline:
+                    break
+                time.sleep(RETRY_SECONDS)
         return len(self._rejected | {key for key, _, _ in self._queue})
 
     def close(self, discard: bool = False) -> None:
