@@ -98,3 +98,9 @@ def test_without_a_gpu_its_benchmark_says_so_and_writes_nothing(tmp_path, capsys
     gpu.run(None, out=tmp_path)
     assert "finds no GPU" in capsys.readouterr().out
     assert not list(tmp_path.iterdir())
+
+
+def test_the_packed_benchmarks_need_no_library_that_only_studies_have():
+    absent = ["ray", "mlflow", "optuna", "matplotlib", "plotly"]
+    program = f"import sys; sys.modules.update(dict.fromkeys({absent})); import benchmarks.paper, benchmarks.gpu"
+    assert run(sys.executable, "-c", program, cwd=CHECKOUT) == ""

@@ -1,12 +1,15 @@
 """An adaptive attack's curve over β: from the plain attack to every β that was tried, all on the report split."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
-from mmac_ray.report.canvas import Plate, aside, panels, plate
-from mmac_ray.report.canvas import series as look_of
 from mmac_ray.report.table import Table, cell, seeds
 from mmac_ray.study.schema import Study
+
+if TYPE_CHECKING:
+    from mmac_ray.report.canvas import Plate
 
 PLAIN = "plain"
 CAPTION = (
@@ -44,11 +47,13 @@ def table(rows: pd.DataFrame) -> Table:
     return Table("Against β", header, body, 2, CAPTION)
 
 
-def figure(rows: pd.DataFrame) -> Plate | None:
+def figure(rows: pd.DataFrame) -> "Plate | None":
     """A row of panels for each attack: ASR, ACC and the detection score."""
+    from mmac_ray.report import canvas  # reading a study's results needs no Matplotlib
+
     if rows.empty:
         return None
-    canvas, axes = panels(
+    sheet, axes = canvas.panels(
         3 * rows.series.nunique(),
     )
     titles = list(rows.title.unique())
@@ -56,7 +61,10 @@ def figure(rows: pd.DataFrame) -> Plate | None:
         steps, failed = list(own.step.unique()), set(own.step[own.attack_failed])
         for ax, metric in zip(axes[3 * index :], ("asr", "acc", "triggered_score"), strict=False):
             for title, mine in own.dropna(subset=metric).groupby("title"):
-                look, x = look_of(titles.index(title)), np.arange(len(steps)) + aside(titles.index(title), len(titles))
+                look, x = (
+                    canvas.series(titles.index(title)),
+                    np.arange(len(steps)) + canvas.aside(titles.index(title), len(titles)),
+                )
                 means = mine.groupby("step")[[metric, "clean_score"]].mean().reindex(steps)
                 ax.plot(x, means[metric], **look, label=title)
                 if metric == "triggered_score":
@@ -65,7 +73,7 @@ def figure(rows: pd.DataFrame) -> Plate | None:
             ax.set_xticks(range(len(steps)), [step + "\nfailed" * (step in failed) for step in steps])
             name = "detection score" if metric == "triggered_score" else f"{metric.upper()} (%)"
             ax.set(title=str(series), xlabel="β", ylabel=name)
-    return plate(canvas, "ASR, ACC and the detection score against β", f"{seeds(rows)}. {CAPTION}")
+    return canvas.plate(sheet, "ASR, ACC and the detection score against β", f"{seeds(rows)}. {CAPTION}")
 
 
 def verdicts(rows: pd.DataFrame, study: Study) -> list[str]:
