@@ -20,7 +20,7 @@ def charts(findings: Findings) -> list[Chart]:
     found, goals = [], findings.study.search.goals
     y, x = goals[:2] if len(goals) > 1 else ("asr", "acc")
     for name in findings.searches:
-        trials = [trial for trial in findings.last_round(name) if trial["status"] == "complete"]
+        trials = findings.complete_trials(name)
         if len(trials) < 2:
             continue
         rows = findings.rows.query("split == 'search' and search == @name and defense == @name")

@@ -79,6 +79,10 @@ class Findings:
         trials = (self.searches[search] if search else self.outcome)["trials"]
         return [trial for trial in trials if trial["round"] == trials[-1]["round"]]
 
+    def complete_trials(self, search: str) -> list[dict[str, Any]]:
+        """Those of its last round that met every victim, and so have an objective."""
+        return [trial for trial in self.last_round(search) if trial["status"] == "complete"]
+
     def examples(self, limit: int) -> list[tuple[str, Record, dict[str, np.ndarray]]]:
         """The winner's record and evidence on the first victim of each attack."""
         rows = self.rows[self.rows.victim.isin(self.outcome["guards"])].drop_duplicates("attack").head(limit)

@@ -22,7 +22,7 @@ from mmac_ray.report.findings import Findings
 from mmac_ray.report.table import Table, seeds
 from mmac_ray.report.tables import tables
 from mmac_ray.storage.folder import REPORT, WINNERS
-from mmac_ray.study.plan import plan
+from mmac_ray.study.plan import shareable_facts
 
 MAX_EXAMPLES = 12
 
@@ -63,8 +63,7 @@ def _of_searches(findings: Findings) -> str:
 def write_report(findings: Findings) -> dict[str, bytes]:
     """Write report.html, tables/, figures/ and winners/. Returns those files, for MLflow."""
     study, figures = findings.study, plates(findings)
-    shareable = study.model_copy(update={"dataset": study.dataset.but(path=None)})  # it gets sent around
-    facts = dict(line.split(":", 1) for line in plan(shareable).splitlines()[1:])
+    facts = shareable_facts(study)
     facts["Images"] = ", ".join(f"{count:,} {part}" for part, count in findings.outcome["images"].items())
     facts["Devices"] = ", ".join(findings.rows.device.unique())
     if any(len(search["trials"]) > 1 for search in findings.searches.values()):

@@ -12,7 +12,7 @@ from mmac_ray.study.search import GOALS
 
 def _scored(findings: Findings, search: str) -> list[dict[str, Any]]:
     """The complete trials that have a value for each of several goals."""
-    trials = [trial for trial in findings.last_round(search) if trial["status"] == "complete"]
+    trials = findings.complete_trials(search)
     return [trial for trial in trials if len(goals := trial.get("goals", {})) > 1 and None not in goals.values()]
 
 

@@ -12,10 +12,6 @@ from mmac_ray.study.space import contains
 MIN_TRIALS = 5  # for parameter importance
 
 
-def _complete(findings: Findings, search: str) -> list[dict]:
-    return [trial for trial in findings.last_round(search) if trial["status"] == "complete"]
-
-
 def pareto_front(points: pd.DataFrame) -> pd.DataFrame:
     """The points that no other beats on both ACC (higher) and ASR (lower)."""
     ordered = points.sort_values(["acc", "asr"], ascending=[False, True])
@@ -26,7 +22,7 @@ def trade_off(findings: Findings) -> Plate | None:
     """ASR against ACC over the trials of each search."""
     rows, groups = findings.rows[(findings.rows.split == "search") & findings.rows.asr.notna()], []
     for name in findings.searches:
-        numbers = [trial["number"] for trial in _complete(findings, name)]
+        numbers = [trial["number"] for trial in findings.complete_trials(name)]
         if len(numbers) > 1:
             theirs = rows[(rows["search"] == name) & rows.trial.isin(numbers)]
             groups += [(name, title, mine) for title, mine in theirs.groupby("title")]
@@ -59,7 +55,7 @@ def importance(findings: Findings) -> Plate | None:
     """
     usable = {}
     for name, search in findings.searches.items():
-        trials = [trial for trial in _complete(findings, name) if contains(search["space"], trial["params"])]
+        trials = [trial for trial in findings.complete_trials(name) if contains(search["space"], trial["params"])]
         if len(trials) >= MIN_TRIALS and len({trial["objective"] for trial in trials}) > 1:
             usable[name] = trials
     if not usable:

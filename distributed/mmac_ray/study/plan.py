@@ -40,6 +40,12 @@ def plan(study: Study) -> str:
     return "\n".join(f"{name + ':':10}{text}" for name, text in lines.items())
 
 
+def shareable_facts(study: Study) -> dict[str, str]:
+    """The plan's lines by their terms, without the name and the data's path, for pages that get sent around."""
+    shareable = study.model_copy(update={"dataset": study.dataset.but(path=None)})
+    return dict(line.split(":", 1) for line in plan(shareable).splitlines()[1:])
+
+
 def _model(model: ModelSpec) -> str:
     start = "pretrained" if model.pretrained else model.weights and f"from {model.weights.name}"
     details = [model.activation, start, model.size and f"{model.size} px"]

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import quote, urlencode
 
 from mmac_ray.study.defense_specs import title
-from mmac_ray.study.plan import plan
+from mmac_ray.study.plan import shareable_facts
 from mmac_ray.study.schema import Study
 from mmac_ray.tuning.outcome import Tuning
 
@@ -26,8 +26,7 @@ def describe(
     study: Study, progress: str, tunings: Sequence[Tuning], experiment_id: str, run_ids: Mapping[str, str]
 ) -> str:
     """Markdown, in which a user's names stay text. Parts that would pass a tag's length are left out."""
-    shareable = study.model_copy(update={"dataset": study.dataset.but(path=None)})
-    facts = (line.split(":", 1) for line in plan(shareable).splitlines()[1:])
+    facts = shareable_facts(study).items()
     parts = [_text(progress)] if progress else []
     searches = [each for each in tunings if len(each.trials) > 1]
     parts += [_search(study, each, experiment_id, run_ids) for each in searches]
