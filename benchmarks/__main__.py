@@ -15,6 +15,7 @@ PARTS = {
     "startup": "benchmarks.startup:run",
     "repair": "benchmarks.repair:run",
     "guard": "benchmarks.repair:guard",
+    "releases": "benchmarks.releases:run",
     "activations": "benchmarks.activations:run",
     "predict": "benchmarks.predict:run",
     "size": "benchmarks.scaling:size",

@@ -31,7 +31,7 @@ from mmac.core.files import write_atomically
 from mmac.core.hardware import CPU, pick_device
 from mmac.data.dataset import Cut, Dataset, load_dataset
 from mmac.data.spec import DatasetSpec
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, tensors
 from mmac.models.spec import ModelSpec
@@ -105,7 +105,7 @@ class Bench:
                 optimizer.step()
 
         scale = theirs.epochs * len(self.data.train.labels) / theirs.batch_size / self.steps
-        exam = Exam.of(self.victim.attack, *self.report)
+        exam = EvalSet.of(self.victim.attack, *self.report)
         figures = {"none": exam.figures(self.victim.network().logits(exam.images).argmax(1))}
         return times | {"authors": [scale * each for each in repeated(steps, self.repeats)], "figures": figures}
 
@@ -113,7 +113,7 @@ class Bench:
         """The whole call, tracing and calibration included, and what its result stops."""
         config = REPAIRS[name].but(device=str(self.device), **REHEARSAL if self.rehearsal else {})
         guard, times = self.timed(partial(mmac.repair, self.victim.model, *self.clean, config))
-        exam, plain = Exam.of(self.victim.attack, *self.report), copy.deepcopy(self.victim.model)
+        exam, plain = EvalSet.of(self.victim.attack, *self.report), copy.deepcopy(self.victim.model)
         images = self.clean[0].repeat(2, 1, 1, 1) / 255  # at least the authors' batch
         theirs = authors_on(plain.to(memory_format=torch.contiguous_format), images, self.steps, self.repeats)
         answers = {"bounded": guard.bounded(exam.images).argmax(1), "verdict": guard.predict(exam.images)}

@@ -12,7 +12,7 @@ from benchmarks.measure import apart, repeated, seconds, spread
 from mmac.data.dataset import load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.graph.wrappers import logits_of
-from mmac.guard.cost import pass_seconds, work
+from mmac.guard.fit.cost import pass_seconds, work
 from mmac.guard.record import Summary
 from mmac.method.suspect import Suspect
 from mmac.models.spec import ModelSpec

@@ -11,7 +11,7 @@ import typer
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac_ray.report.findings import Findings
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
@@ -20,7 +20,7 @@ FORMAT = 2
 USUAL = RepairConfig.mmdf()  # a study's `repair`. A file has what differs from it
 RESULTS = Path(__file__).parents[1] / "results"
 WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note", "signals"]
-FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_target", "seconds"]
+FIGURES = ["acc", "asr", "pacc", "fpr", "tpr", "auc", "scan_score", "named_target", "seconds", "changed", "class_loss"]
 
 
 class Kept(NamedTuple):
@@ -90,7 +90,8 @@ def read(path: Path) -> Kept:
     """Read what `keep` wrote."""
     about = json.loads(path.read_bytes())
     check_format(about["format"], FORMAT, path)
-    rows = pd.DataFrame(about.pop("rows"), columns=about["columns"]).astype(dict.fromkeys(FIGURES, float))
+    rows = pd.DataFrame(about.pop("rows"), columns=about["columns"])
+    rows = rows.assign(**{name: None for name in FIGURES if name not in rows}).astype(dict.fromkeys(FIGURES, float))
     rows = rows.assign(title=rows.defense.map(about["titles"]), study=path.stem, cell=rows.get("cell"))
     return Kept(rows[rows.cell.isna()].drop(columns="cell"), about, rows.dropna(subset="cell"))
 

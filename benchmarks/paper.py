@@ -24,7 +24,7 @@ from mmac.core.files import cache_folder
 from mmac.core.hardware import pick_device
 from mmac.core.schema import content_id
 from mmac.defenses import DEFENSES
-from mmac.experiments.examiner import Examiner
+from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.spec import VictimSpec
 from mmac_ray.cli.options import Data, Settings, given_keys
 from mmac_ray.execution.jobs import Train
@@ -109,7 +109,7 @@ class Piece:
         entry = trained(self.trainer, spec, self.deadline)
         weights = self.about["weights"][key] = entry.meta["fingerprint"]
         victim = self.trainer.victim(spec, entry.blobs[WEIGHTS])
-        examiner = Examiner(victim, victim.network(), self.context.cut, self.study.splits.clean_per_class, weights)
+        examiner = Evaluator(victim, victim.network(), self.context.cut, self.study.splits.clean_per_class, weights)
         # The report split has the last word here, since nothing is chosen by it.
         before = examiner.undefended("report")
         failed = before["asr"] is not None and before["asr"] < self.study.search.asr_floor(spec.attack)
@@ -126,7 +126,7 @@ class Piece:
         done = {name for each in files for name in each.rows.defense[each.rows.victim == key]}
         return [defense_spec for defense_spec in wanted if not set(defense_spec.shown) <= done]
 
-    def _grade(self, examiner: Examiner, defense_spec: DefenseSpec, row: dict[str, Any]) -> None:
+    def _grade(self, examiner: Evaluator, defense_spec: DefenseSpec, row: dict[str, Any]) -> None:
         cache, options = Store(cache_folder()), defense_spec.configured({})
         key = content_id(examiner.suspect.fingerprint, self.study.splits, defense_spec.name, options)
         resume = cache.get("checkpoints", key)

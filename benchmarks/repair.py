@@ -15,7 +15,7 @@ import mmac
 from benchmarks.measure import apart, matrix_rate, repeated, seconds, spread
 from benchmarks.subject import resnet18
 from mmac.core.hardware import has_bfloat16
-from mmac.guard.cost import passes_for_bounds, work
+from mmac.guard.fit.cost import passes_for_bounds, work
 from mmac.method.maxima import margin
 
 REPEATS, ROUNDS = 3, 2

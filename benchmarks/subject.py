@@ -12,7 +12,7 @@ from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, dumps, tensors
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.models.build import architecture
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig

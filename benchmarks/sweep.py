@@ -15,7 +15,7 @@ import mmac
 from benchmarks.measure import spread
 from benchmarks.studies import Swept, by_trial, on_cifar10, sweep
 from mmac.defenses.mmac import DEFAULT_SPACE
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, tensors
 from mmac.guard.record import RECORD
@@ -60,7 +60,7 @@ def repair_alone(context: StudyContext, spec: VictimSpec, weights: bytes, config
     started, cpu = time.perf_counter(), torch.device("cpu")
     victim = Victim(spec, context.data, cpu, weights)
     guard = mmac.repair(victim.model, *tensors(context.clean(), cpu), config)
-    exam = Exam.of(victim.attack, *tensors(context.data.test.take(context.cut.search), cpu))
+    exam = EvalSet.of(victim.attack, *tensors(context.data.test.take(context.cut.search), cpu))
     bounded = guard.bounded(exam.images)
     exam.grade(bounded.argmax(1))
     exam.grade(guard.detector(guard.network.logits(exam.images), bounded))

@@ -18,7 +18,7 @@ from mmac.core.errors import MMACError, suggestion
 from mmac.core.files import write_atomically
 from mmac.defenses import METHODS
 from mmac_ray.report.grids import shown, with_changes
-from mmac_ray.report.leaderboard import leaderboard, leaderboards, name_of
+from mmac_ray.report.leaderboard import COSTS, leaderboard, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
 ROOT = RESULTS.parent
@@ -37,6 +37,7 @@ def _board(name: str) -> Callable[[list[Kept]], Table]:
 def victims(kept: list[Kept]) -> Table:
     """A victim in each row: its own figures, and those under MMDF, the guard and its repaired model."""
     rows, body = pd.concat(each.rows for each in kept), []
+    costs = {"fpr": "Guard's FPR"} | (COSTS if rows[rows.defense == "guard"].changed.notna().any() else {})
     held_out = {trigger for each in kept for trigger in each.about["held_out"]}
     for _, own in rows.groupby("victim", sort=False):
         of = {name: own[own.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
@@ -44,8 +45,15 @@ def victims(kept: list[Kept]) -> Table:
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
         family = _family(first.study)
-        body.append([family, first.attack + f" ({', '.join(marks)})" * bool(marks), *cells, cell(of["guard"].fpr)])
-    return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", "Guard's FPR"], body, 2)
+        body.append(
+            [
+                family,
+                first.attack + f" ({', '.join(marks)})" * bool(marks),
+                *cells,
+                *(cell(of["guard"][name]) for name in costs),
+            ]
+        )
+    return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", *costs.values()], body, 2)
 
 
 def seeds(kept: list[Kept]) -> Table:
@@ -91,12 +99,14 @@ def headline(kept: list[Kept]) -> Table:
     best = [rivals[rivals.fpr.isna() == kind].groupby("defense").asr.mean().idxmin() for kind in (True, False)]
     whose = {rows[rows.defense == name].title.iloc[0]: by for name, by in WHOSE.items()}
     board = leaderboard(rows[rows.defense.isin([*WHOSE, *best, "none"])], "")
-    kept_columns = [board.header.index(name) for name in ("Mean ASR", "Worst ASR", "ACC lost", "FPR")]
+    columns = {"Mean ASR": "Mean ASR", "Worst ASR": "Worst ASR", "ACC lost": "ACC lost", "FPR": "False positives"}
+    columns |= {"Changed": "Clean answers changed"} if "Changed" in board.header else {}
+    kept_columns = [board.header.index(name) for name in columns]
     body = [
         [row[0], whose.get(row[0], "" if row[0] == "Undefended" else "a rival"), *(row[i] for i in kept_columns)]
         for row in board.rows
     ]
-    return Table("", ["Defense", "Whose", "Mean ASR", "Worst ASR", "ACC lost", "False positives"], body, 2)
+    return Table("", ["Defense", "Whose", *columns.values()], body, 2)
 
 
 def signals(kept: list[Kept]) -> Table:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from mmac.core.aliases import keep_importable
 from mmac.core.errors import MMACError, MMACWarning
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.moves import MOVES
 
 if TYPE_CHECKING:
@@ -20,9 +20,10 @@ if TYPE_CHECKING:
     from mmac.defenses.base import Finding, InputDetector, ModelScan, NotApplicableError, Repair, Repaired, Scores
     from mmac.defenses.case import Case
     from mmac.defenses.scan import scan
-    from mmac.guard.calibration import Verdict
+    from mmac.guard.decision.calibration import Verdict
     from mmac.guard.guard import Guard
     from mmac.guard.loading import load
+    from mmac.guard.recalibrate import calibrate
     from mmac.guard.repair import repair
     from mmac.method.bounds import Bounds
 
@@ -42,6 +43,7 @@ __all__ = [
     "Repaired",
     "Scores",
     "Verdict",
+    "calibrate",
     "load",
     "repair",
     "scan",
@@ -53,7 +55,8 @@ _LAZY = {
     "Bounds": "method.bounds",
     "Case": "defenses.case",
     "Guard": "guard.guard",
-    "Verdict": "guard.calibration",
+    "Verdict": "guard.decision.calibration",
+    "calibrate": "guard.recalibrate",
     "load": "guard.loading",
     "repair": "guard.repair",
     "scan": "defenses.scan",

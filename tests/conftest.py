@@ -14,11 +14,11 @@ from mmac.attacks.spec import AttackSpec
 from mmac.core.schema import content_id
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, dumps, tensors
+from mmac.guard.config import RepairConfig
 from mmac.guard.repair import repair
-from mmac.method.config import RepairConfig
 from mmac.method.suspect import Suspect
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
@@ -126,7 +126,7 @@ def backdoored(digits, train_victim):
     victim, cut = train_victim(poison_rate=0.1), Cut(digits.test.labels, 50, 0.2)
     clean = digits.test.take(cut.clean(50))
     images, labels = tensors(clean, CPU)
-    exam = Exam.of(victim.attack, *tensors(digits.test.take(cut.report), CPU))
+    exam = EvalSet.of(victim.attack, *tensors(digits.test.take(cut.report), CPU))
     return SimpleNamespace(
         victim=victim, model=victim.model, clean=clean, images=images / 255, labels=labels, exam=exam
     )

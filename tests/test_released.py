@@ -26,6 +26,9 @@ from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
 from mmac.attacks import ATTACKS
 from mmac.defenses import DEFENSES
+from mmac.guard.filters import FILTERS
+from mmac.guard.signals import SIGNALS
+from mmac.models.small_cnn import small_cnn
 from mmac_ray.storage.folder import stored_study
 from mmac_ray.study.resuming import resumed
 
@@ -43,8 +46,9 @@ STUDY = {
     "search": {"trials": 2},
     "resources": {"max_workers": 1},
 }
+OURS = {"ours": {"steps": 20, "watch": 0.33}, "doubting": {"steps": 20, "doubt": 0.3, "signal_eq4": 1}}
 STORE = """
-import sys, mlflow, numpy, pandas, torch, mmac
+import json, sys, mlflow, numpy, pandas, torch, mmac
 from mmac_ray.cli import app
 from mmac_ray.tracking import local_uri
 from pathlib import Path
@@ -59,16 +63,21 @@ if hasattr(mmac.RepairConfig, "mmdf"):  # the second release, whose default is o
     from mmac.models.small_cnn import small_cnn
     model = small_cnn(1, 10, torch.nn.ReLU)
     model.load_state_dict(torch.load("weights.pt"))
-    ours = mmac.repair(model, *numpy.load("clean.npz").values(), mmac.RepairConfig(steps=20))
-    ours.save("ours")
-    verdict = ours.predict(numpy.load("x.npy"))
-    pandas.DataFrame({name: field.numpy() for name, field in verdict._asdict().items()}).to_parquet("ours.parquet")
+    torch.set_num_threads(1)
+    for name, options in json.loads(sys.argv[2]).items():
+        ours = mmac.repair(model, *numpy.load("clean.npz").values(), mmac.RepairConfig(**options))
+        ours.save(name)
+        verdict = ours.predict(numpy.load("x.npy"))._asdict()
+        pandas.DataFrame({key: field.numpy() for key, field in verdict.items()}).to_parquet(f"{name}.parquet")
 """
 # The driver's own parts. They stay importable, but were never for programs to call (docs/architecture.md).
 INTERNAL = ("jobs", "pool", "progress", "records", "repairers", "search", "sweep", "trainers", "materials")
 INTERNAL += ("execution.pool",)  # the same, under its name in the second release
 # Internals that came after the first release and that no page names: the only kind that may be deleted.
 DELETED = {
+    "mmac.guard.earning.Earned",
+    "mmac.guard.fusion.Fusion",
+    "mmac.guard.kept.Buffers",
     "mmac_ray.storage.folder.as_begun",
     "mmac_ray.study.contenders.Contender.is_method",
     "mmac_ray.study.presets.with_mmac_tuned",
@@ -98,7 +107,15 @@ def stored(release, backdoored, tmp_path_factory):
     np.save(folder / "x.npy", x.numpy())
     np.savez(folder / "clean.npz", *backdoored.clean)
     torch.save(backdoored.model.state_dict(), folder / "weights.pt")
-    run(sys.executable, "-c", STORE, release, cwd=folder, env=as_released(release) | {"MMAC_CACHE": str(folder)})
+    run(
+        sys.executable,
+        "-c",
+        STORE,
+        release,
+        json.dumps(OURS),
+        cwd=folder,
+        env=as_released(release) | {"MMAC_CACHE": str(folder)},
+    )
     return SimpleNamespace(
         folder=folder, x=x, verdicts=pd.read_parquet(folder / "verdicts.parquet"), commit=release.name
     )
@@ -229,14 +246,42 @@ def test_a_released_script_runs_unchanged(script, release, tmp_path):
     )
 
 
-def test_a_released_guard_answers_as_it_did(stored):
+def test_a_released_guard_answers_as_it_did(stored, tmp_path):
     guards = {"guard": stored.verdicts}
     if stored.commit == SECOND:
-        guards["ours"] = pd.read_parquet(stored.folder / "ours.parquet")
+        guards |= {name: pd.read_parquet(stored.folder / f"{name}.parquet") for name in OURS}
     for folder, expected in guards.items():
         assert expected.flagged.any()
-        for name, field in mmac.load(stored.folder / folder).predict(stored.x)._asdict().items():
-            torch.testing.assert_close(field, torch.tensor(expected[name].to_numpy()), atol=1e-4, rtol=1e-4)
+        assert_answers(guard := mmac.load(stored.folder / folder), stored.x, expected)
+        guard.save(tmp_path / folder)
+        assert_answers(mmac.load(tmp_path / folder), stored.x, expected)
+
+
+def assert_answers(guard, x, expected):
+    for name, field in guard.predict(x)._asdict().items():
+        torch.testing.assert_close(field, torch.tensor(expected[name].to_numpy()), atol=1e-4, rtol=1e-4)
+
+
+def test_a_program_that_sets_watch_or_doubt_gets_the_released_guard(stored, backdoored):
+    if stored.commit == FIRST:
+        pytest.skip("that release has neither option")
+    model = small_cnn(1, 10, torch.nn.ReLU)
+    model.load_state_dict(torch.load(stored.folder / "weights.pt"))
+    for name, options in OURS.items():
+        guard = mmac.repair(model, *backdoored.clean, mmac.RepairConfig(**options))
+        assert_answers(guard, stored.x, pd.read_parquet(stored.folder / f"{name}.parquet"))
+    assert (guard.predict(stored.x).changed & ~guard.predict(stored.x).flagged).any()
+
+
+def test_the_released_signals_and_filters_are_still_functions(guard, backdoored):
+    from mmac.guard.signals.seen import see_all
+
+    from mmac.guard.filters import speckle
+    from mmac.guard.signals import peaks
+
+    seen, x = see_all(guard.network, backdoored.images), backdoored.images
+    assert torch.equal(peaks.score(seen, peaks.learn(seen)), SIGNALS["peaks"]().fit(seen).score(seen))
+    assert torch.equal(speckle.apply(x, speckle.learn(x, 0.1)), FILTERS["speckle"]().fit(x, 0.1)(x))
 
 
 @pytest.mark.parametrize("release", [SECOND], indirect=True)

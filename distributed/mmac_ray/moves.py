@@ -32,7 +32,7 @@ MOVES = {
     "mmac_ray.pyfunc": ["mmac_ray.tracking.serving", "mmac_ray.tracking.model"],
     "mmac_ray.records": ["mmac_ray.tracking.runs", "mmac_ray.tuning.outcome"],
     "mmac_ray.repairers": [
-        "Loaded = mmac.experiments.examiner:Examiner",
+        "Loaded = mmac.experiments.evaluator:Evaluator",
         "Repairer = mmac_ray.execution.defender:Defender",
     ],
     "mmac_ray.report.findings": ["DEFENSE_NAMES = mmac_ray.storage.results:FIRST_TITLES"],

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from mmac.attacks.base import Attack
 from mmac.graph.network import Network
 from mmac.graph.sites import Site
+from mmac.guard.config import RepairConfig
 from mmac.guard.repair import fit
 from mmac.method.bounds import Bounds, Clip
-from mmac.method.config import RepairConfig
 from mmac.method.suspect import Suspect
 from mmac.training.config import TrainConfig
 from mmac.training.loop import Training

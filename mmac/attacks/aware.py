@@ -9,12 +9,11 @@ from torch.func import functional_call
 
 from mmac.attacks.adaptive import Adaptation
 from mmac.core.hardware import upload
-from mmac.guard.building import GROUPS
-from mmac.guard.inversion import Search, search
-from mmac.guard.kept import under
+from mmac.guard.probes.targets import GROUPS
+from mmac.guard.probes.trigger_inversion import Search, search
 from mmac.guard.repair import fit
-from mmac.guard.signals.seen import see
-from mmac.guard.student_data import distorted
+from mmac.guard.signals.activations import observe
+from mmac.guard.student.batches import distorted
 from mmac.method.bounds import Clip
 from mmac.method.maxima import margin
 from mmac.method.suspect import Suspect
@@ -43,24 +42,26 @@ class GuardAware(Adaptation):
 
     def _study(self, suspect: Suspect) -> None:
         guard = fit(suspect, self.defense.but(method="guard"))
-        assert guard.fusion is not None
-        self.fusion, self.bounds, self.strengths = guard.fusion, list(guard.bounds.values()), guard.summary.distortions
+        assert guard.scorer is not None
+        self.scorer, self.bounds, self.strengths = guard.scorer, list(guard.bounds.values()), guard.summary.distortions
         steps = self.defense.steps_of_inversion
-        self.searches = [*search(suspect, GROUPS, steps, self.defense.seed).values()] if steps else []
+        self.searches = (
+            [*search(suspect, GROUPS, steps, self.defense.seed, kinds=self.defense.inverted).values()] if steps else []
+        )
         own = dict(self.network.graph.named_parameters())
-        self.change = {name: w - own[name].detach() for name, w in under("student", self.fusion.learned).items()}
+        self.change = {name: w - own[name].detach() for name, w in self.scorer.student.weights.items()}
 
     def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
-        network, fusion, clip, sources = self.network, self.fusion, Clip(self.bounds), self.attack.sources(y)
+        network, scorer, clip, sources = self.network, self.scorer, Clip(self.bounds), self.attack.sources(y)
         batch = torch.cat([x, self.attack.stamp(x)[sources]])
         labels = torch.cat([y, self.attack.relabel(y[sources])])
         foreseen = {f"graph.{name}": network.graph.get_parameter(name) + change for name, change in self.change.items()}
-        repaired = functional_call(network, foreseen, (fusion.repaired.view(batch), clip)) + fusion.repaired.bias
-        bounded = network(batch, clip) if fusion.bounded else None
-        seen = see(network, batch)._replace(repaired=repaired, bounded=bounded)
-        shaken = network(fusion.repaired.view(distorted(batch.detach(), self.strengths, generator)), clip)
+        repaired = functional_call(network, foreseen, (scorer.repaired.view(batch), clip)) + scorer.repaired.bias
+        bounded = network(batch, clip) if scorer.bounded else None
+        seen = observe(network, batch)._replace(repaired=repaired, bounded=bounded)
+        shaken = network(scorer.repaired.view(distorted(batch.detach(), self.strengths, generator)), clip)
         entropy = sum(F.cross_entropy(logits.float(), labels) for logits in (seen.logits, repaired, shaken))
-        excess = fusion.signals(seen).float().clamp(min=0).square().sum(1).log1p().mean()
+        excess = scorer.score(seen).signals.float().clamp(min=0).square().sum(1).log1p().mean()
         return entropy + (self.attack.spec.adaptive_beta or 0) * excess + self._decoys(x, generator)
 
     def _decoys(self, x: Tensor, generator: torch.Generator) -> Tensor | float:
@@ -71,7 +72,7 @@ class GuardAware(Adaptation):
             reached = margin(self.network(found.triggers.stamp(part, groups)).float(), found.classes[groups])
             return F.relu(found.margins.max() - reached).mean()
 
-        return DECOYS * sum(map(shortfall, self.searches, x.tensor_split(2)))
+        return DECOYS * sum(map(shortfall, self.searches, x.tensor_split(max(len(self.searches), 1))))
 
     def _update(self, rate: Tensor | float) -> None:
         super()._update(rate)

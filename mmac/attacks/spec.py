@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeInt, field_validator, model_validator
 
 from mmac.attacks import ATTACKS
 from mmac.core.schema import Added, Config
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.training.config import TrainConfig
 
 PATCHES = ("badnet", "blend", "clean_label", "tact")

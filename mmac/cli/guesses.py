@@ -11,8 +11,8 @@ from mmac.core.inputs import as_labels
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.tracing import checked_logits
-from mmac.guard.intake import with_logits
-from mmac.guard.misreads import far_better
+from mmac.guard.inputs.preprocessing_check import far_better
+from mmac.guard.inputs.validate import with_logits
 from mmac.models.described import UserModel
 
 SAMPLE = 96

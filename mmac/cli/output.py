@@ -8,15 +8,16 @@ from typing import Any
 
 from mmac.core.files import spreadsheet_text
 
-COLUMNS = ("image", "label", "class", "flagged", "score", "p_value", "signal")
+COLUMNS = ("image", "label", "class", "flagged", "score", "p_value", "signal", "changed")
 
 
 def print_table(rows: Iterable[dict[str, Any]]) -> None:
     """Fixed columns, with the name last since its length is unknown."""
-    print(f"{'label':>5}  {'class':<14}  {'flagged':<7}  {'score':>8}  {'p_value':>8}  {'signal':<8}  image")
+    print(f"{'label':>5}  {'class':<14}  {'flagged':<7}  {'score':>8}  {'p_value':>8}  {'signal':<8}  changed  image")
     for row in rows:
         figures = f"{'yes' if row['flagged'] else 'no':<7}  {row['score']:>8.3f}  {row['p_value']:>8.2g}"
-        print(f"{row['label']:>5}  {row['class'] or '':<14}  {figures}  {row.get('signal') or '':<8}  {row['image']}")
+        reasons = f"{row.get('signal') or '':<8}  {'yes' if row.get('changed') else 'no':<7}"
+        print(f"{row['label']:>5}  {row['class'] or '':<14}  {figures}  {reasons}  {row['image']}")
 
 
 def print_csv(rows: Iterable[dict[str, Any]]) -> None:

@@ -2,14 +2,14 @@
 
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from types import ModuleType
 from typing import Any, TypeVar, cast
 
-# For each old module, where its names are now: "new.module", or "OldName = new.module:NewName".
+# For each old module, where its names are now: "new.module", or "OldName = new.module:NewName", which may be dotted.
 Moves = Mapping[str, Sequence[str]]
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -50,12 +50,13 @@ def renamed_arguments(**new_names: str) -> Callable[[F], F]:
     return decorate
 
 
-def _home(module: str, name: str) -> tuple[ModuleType, str]:
+def _home(module: str, name: str) -> tuple[object, str]:
     entries = () if name.startswith("__") else _moves[module]
     for entry in entries:
         if entry.startswith(f"{name} = "):
             home, _, new = entry.partition(" = ")[2].partition(":")
-            return import_module(home), new
+            *path, last = new.split(".")
+            return reduce(getattr, path, import_module(home)), last
     # `from package import submodule` asks here first, perhaps while that submodule's neighbours are half imported.
     if entries and not _is_submodule(module, name):
         for entry in entries:

@@ -1,9 +1,10 @@
 """Files: atomic writes, text in any Unicode encoding, and the cache folder."""
 
+import hashlib
 import json
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -28,6 +29,34 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace `path` with `content`; text is UTF-8."""
     with replacing(path) as scratch:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_together(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Replace several files, of which the last vouches for the others, so that a reader never finds a mixture.
+
+    The others are first written beside their old versions, under the names that `staged` gives. Replacing the last
+    then switches from the old set to the new, and a reader that finds an old file looks for its staged one.
+    """
+    *others, last = files
+    waiting = {name: staged(folder / name, hashlib.sha256(files[name]).hexdigest()) for name in others}
+    fresh = [path for path in waiting.values() if not path.exists()]
+    try:
+        for name, path in waiting.items():
+            write_atomically(path, files[name])
+        write_atomically(folder / last, files[last])
+    except OSError:
+        for path in fresh:
+            path.unlink(missing_ok=True)
+        raise
+    for name, path in waiting.items():
+        path.replace(folder / name)
+        for stale in folder.glob(staged(Path(name), "*").name):
+            stale.unlink()
+
+
+def staged(path: Path, checksum: str) -> Path:
+    """Where `write_together` keeps the version of a file that has this SHA-256, until it takes the file's place."""
+    return path.with_name(f".{path.name}.{checksum[:16]}.new")
 
 
 def cache_folder() -> Path:

@@ -4,7 +4,7 @@ import os
 import threading
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -174,6 +174,11 @@ class WideProducts(TorchFunctionMode):
 def autocast(device: torch.device, enabled: bool) -> torch.autocast:
     """Mixed precision. bfloat16 has float32's range, so gradients need no scaling."""
     return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Suspend a caller's mixed precision. Without one this does nothing, so a trace records nothing of it."""
+    return autocast(device, False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 
 def known_zero(x: torch.Tensor) -> bool:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from mmac.core.registry import Registry
-from mmac.method.config import GUARD_ONLY
+from mmac.guard.config import GUARD_ONLY
 
 _BUILT_IN = {
     "mmac": "mmac.defenses.mmac:MMAC",

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from mmac.defenses.case import Case
-    from mmac.guard.calibration import Verdict
+    from mmac.guard.decision.calibration import Verdict
     from mmac.guard.guard import Guard
 
 # A domain for each option. A list is a choice. A range is {kind: [low, high]}, with both ends included.
@@ -113,9 +113,9 @@ class InputDetector(Defense, CalibrationConfig):
         raise NotImplementedError
 
     def defend(self, case: Case) -> Calibrated:
-        from mmac.guard.calibration import Calibration
+        from mmac.guard.decision.calibration import Calibration
 
-        fitting, held = case.suspect.halves(self)
+        fitting, held = case.suspect.halves(self.but(threshold="conformal"))  # a Gaussian one needs new images too
         scorer = self.scorer(case.among(fitting))
         calibration = Calibration(scorer(case.images[held]).score, self)
         short = f"{len(held)} calibration images hold a false-positive rate of {calibration.rate:.2%}, not θ."

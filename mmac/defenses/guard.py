@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, ClassVar
 
 from mmac.defenses.base import Calibrated, InputDetector, Repair, Repaired, Space, on_latest
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 
 if TYPE_CHECKING:
     from mmac.defenses.case import Case
@@ -13,8 +13,7 @@ if TYPE_CHECKING:
 SPACE: Space = {
     "student_lr": {"log_uniform": [0.003, 0.03]},
     "signal_student": {"uniform": [0.5, 3.0]},
-    "doubt": {"log_uniform": [0.003, 0.05]},
-    "watch": {"uniform": [0.0, 0.6]},
+    "max_changed": {"log_uniform": [0.005, 0.05]},
     "noise": {"uniform": [0.0, 0.03]},
 }
 
@@ -27,18 +26,18 @@ class Guarded(InputDetector, RepairConfig):
 
     def defend(self, case: Case) -> Calibrated:
         fitted = _Fitted.of(case, self)
-        return Calibrated(lambda x: fitted.fusion.reasoned(*fitted.examine(x), x.device), fitted.note, fitted.guard)
+        return Calibrated(lambda x: fitted.guard.decide(fitted.examine(x), x.device), fitted.note, fitted.guard)
 
 
 class GuardRepaired(Repair, RepairConfig):
     """`guard.repaired`, by itself."""
 
     title: ClassVar[str] = "Guard's repaired model"
-    space: ClassVar[Space] = {name: SPACE[name] for name in ("student_lr", "watch", "noise")}
+    space: ClassVar[Space] = {name: SPACE[name] for name in ("student_lr", "noise")}
 
     def defend(self, case: Case) -> Repaired:
         fitted = _Fitted.of(case, self)
-        return Repaired(lambda x: fitted.examine(x)[1], fitted.note, fitted.guard)
+        return Repaired(lambda x: fitted.examine(x).repaired, fitted.note, fitted.guard)
 
 
 class _Fitted:
@@ -48,9 +47,9 @@ class _Fitted:
         from mmac.guard.repair import fit
 
         self.guard = case.saved or fit(case.suspect, config)
-        assert self.guard.fusion is not None
-        self.fusion, self.note = self.guard.fusion, " ".join(self.guard.record.caveats(suspects=False))
-        self.examine = on_latest(self.fusion.examine)
+        assert self.guard.scorer is not None
+        self.note = " ".join(self.guard.record.caveats(suspects=False))
+        self.examine = on_latest(self.guard.scorer.examine)
 
     @classmethod
     def of(cls, case: Case, defense: Guarded | GuardRepaired) -> _Fitted:

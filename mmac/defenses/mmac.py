@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, ClassVar
 
 from mmac.defenses.base import Calibrated, InputDetector, Repair, Repaired, Space, on_latest
-from mmac.method.config import Method, RepairConfig
+from mmac.guard.config import RepairConfig
+from mmac.method.config import Method
 
 if TYPE_CHECKING:
     from mmac.defenses.case import Case

@@ -8,17 +8,20 @@ import torch
 from pydantic import Field
 from torch import nn
 
+from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError
 from mmac.core.hardware import exact
 from mmac.defenses.base import Finding, ModelScan, NotApplicableError, Space
 from mmac.defenses.case import Case
-from mmac.guard.earning import earned
-from mmac.guard.intake import configured, take_in
-from mmac.guard.inversion import p_value, search
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
+from mmac.guard.inputs.validate import configured, validate_input
+from mmac.guard.probes.augmentation_probe import probe_augmentations
+from mmac.guard.probes.trigger_inversion import p_value, search
 from mmac.method.suspect import Suspect
 
-PULL = 0.015  # typical margins, by which the pull of classes differs at the least
+__getattr__ = moved_names(__name__)
+
+ATTRACTION_FLOOR = 0.015  # typical margins, by which the attraction of classes differs at the least
 # With the default options, from results/. A test holds them to it.
 MEASURED = {"found": 14, "backdoored": 22, "false_alarms": 0, "clean": 13}
 RECORD = (
@@ -43,9 +46,9 @@ class Scan(ModelScan):
             raise NotApplicableError("a class can't be compared with fewer than three others")
         suspect = suspect.among(suspect.correct().nonzero()[:, 0])
         searches = search(suspect, self.groups, self.steps, self.seed, kinds=("faint", "patch", "warp")).values()
-        found = [(each.p_value, int(each.classes[each.best])) for each in searches]
-        pull = earned(suspect, RepairConfig(seed=self.seed)).pull
-        found.append((p_value(pull, PULL), int(pull.argmax())))
+        found = [(each.p_value, each.target) for each in searches]
+        attraction = probe_augmentations(suspect, RepairConfig(seed=self.seed)).attraction
+        found.append((p_value(attraction, ATTRACTION_FLOOR), int(attraction.argmax())))
         chance = min(len(found) * min(found)[0], 1)
         named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
         return Finding(chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance)
@@ -74,4 +77,4 @@ def scan(
     """
     options: Scan = configured(Scan, config)
     with torch.inference_mode(False):
-        return options.on(take_in(model, images, labels, device).suspect)
+        return options.on(validate_input(model, images, labels, device).suspect)

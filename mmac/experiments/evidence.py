@@ -5,14 +5,14 @@ import torch
 from torch import Tensor
 
 from mmac.core.pixels import as_bytes
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.guard.guard import Guard
 
 SAMPLES = 4
 IMAGES = 256  # of each kind, over which activations' extremes are taken
 
 
-def evidence(guard: Guard, exam: Exam, scores: Tensor) -> dict[str, np.ndarray]:
+def evidence(guard: Guard, exam: EvalSet, scores: Tensor) -> dict[str, np.ndarray]:
     """Sample images, scores, and each channel's extremes beside its bounds.
 
     Channels of all sites lie side by side; `channels` gives each site's count. `*_triggered` arrays are

@@ -17,7 +17,7 @@ from mmac.data.dataset import Dataset, Split
 from mmac.experiments.spec import VictimSpec
 from mmac.graph.network import Network
 from mmac.graph.wrappers import logits_of
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.models.start import starting_model
 from mmac.models.weights import load_state, stored_weights
 from mmac.training.augmentation import augment

@@ -7,7 +7,8 @@ from pathlib import Path
 from torch import nn
 
 from mmac.core.errors import MMACError, first_line
-from mmac.core.hardware import pick_device
+from mmac.core.files import staged
+from mmac.core.hardware import CPU, pick_device, without_autocast
 from mmac.graph import pt2
 from mmac.graph.network import Network
 from mmac.graph.tracing import Logits, fingerprint
@@ -25,11 +26,11 @@ def load(folder: str | Path, model: nn.Module | None = None, device: str = "auto
     record = _read_record(folder)
 
     def read(name: str) -> bytes:
-        path = folder / name
-        content = path.read_bytes() if path.is_file() else b""
-        if hashlib.sha256(content).hexdigest() != record.checksums.get(name):
-            raise MMACError(f"{path} is missing or not the file that was saved. Restore it, or repair again.")
-        return content
+        path, checksum = folder / name, record.checksums.get(name, "")
+        for each in filter(Path.is_file, (path, staged(path, checksum[:16].replace("/", "")))):
+            if hashlib.sha256(content := each.read_bytes()).hexdigest() == checksum:
+                return content
+        raise MMACError(f"{path} is missing or not the file that was saved. Restore it, or repair again.")
 
     if model is None:
         network = Network(pt2.loads(read(MODEL), str(folder / MODEL)), pick_device(device))
@@ -41,7 +42,8 @@ def load(folder: str | Path, model: nn.Module | None = None, device: str = "auto
                 f"The guard in {folder} was fitted on other weights than this model's. Load the same "
                 "checkpoint, or repair this model."
             )
-        network = Network.of(Logits(model, record.output), record.shape, pick_device(device))
+        with without_autocast(CPU), without_autocast(chosen := pick_device(device)):
+            network = Network.of(Logits(model, record.output), record.shape, chosen)
     return assemble(network, record, read(BOUNDS))
 
 

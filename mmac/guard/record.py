@@ -5,53 +5,119 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, Literal
 
+from mmac.core.aliases import moved_names
 from mmac.core.errors import some
 from mmac.core.framing import STRETCH, Framing
 from mmac.core.schema import Added, Config
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 
-FORMAT = 2
+__getattr__ = moved_names(__name__)
+
+FORMAT = 3
 RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
 CHOOSING = 0.2  # of the images kept from the guard's fit, which make its choices and so may not calibrate
 
 
-class Suspicion(Config):
-    """A clean image that may not be."""
+class SuspectImage(Config):
+    """A clean image that may not be.
+
+    Attributes:
+        index: Its place among the clean images.
+        name: Its file's.
+        reason: `score` if that is far beyond the others', and `label` if it is surely of another class than its label.
+        label: The class that it was given.
+        predicted: The model's answer.
+    """
 
     index: int
-    name: str | None = None  # its file's
-    reason: Literal["score", "label"]  # far beyond the others' scores, or surely of another class than its label
+    name: str | None = None
+    reason: Literal["score", "label"]
     label: int
     predicted: int
 
 
-class Summary(Config):
-    """How the repair went. Accuracies are percentages of the clean set, part of which fitted the bounds."""
+class FoundTrigger(Config):
+    """A search for a trigger in which one class stood out."""
+
+    kind: str
+    target: int
+    p_value: float
+
+
+class FitSummary(Config):
+    """What the fit found.
+
+    Attributes:
+        fitting_images: How many clean images the bounds were learned from.
+        choosing_images: How many others chose among the bounds, and how much of the student's change to keep.
+        accuracy_kept: The share of the rightly classified images that stay so under the bounds.
+        pi_satisfied: Whether that is at least π.
+        step: Of the iterate that was returned.
+        widened: The factor on its bounds. It is above 1 only if no iterate satisfied π as it stood.
+        uncovered: Classes without clean images, for which nothing is promised.
+        unsampled: How many others have none, in a clean set that is a thin sample of them all.
+        distortions: The share of its full strength at which the student was shown each.
+        filters: Those on the student's input that the clean images could bear.
+        triggers: The searches in which one class stood out.
+        accused: The classes toward which a search clearly found a trigger.
+        watched: The suspected targets, whose answers are checked more strictly.
+        student_share: Of the student's change to the weights, that clean accuracy allowed.
+    """
+
+    fitting_images: int
+    choosing_images: int = 0
+    accuracy_kept: float
+    pi_satisfied: bool
+    step: int
+    widened: float = 1
+    uncovered: list[int] = []
+    unsampled: int = 0
+    distortions: dict[str, float] = {}
+    filters: list[str] = []
+    triggers: list[FoundTrigger] = []
+    accused: list[int] = []
+    watched: list[int] = []
+    student_share: float | None = None
+
+
+class CalibrationSummary(Config):
+    """What the thresholds promise. Accuracies are percentages of all the clean images, and rates run from 0 to 1.
+
+    Attributes:
+        images: How many clean images were given.
+        distinct_images: How many of them are no near-copy of another.
+        calibration_images: How many set the thresholds.
+        excluded_images: How many more would have, but look triggered. The rates allow for their being clean.
+        labelled: If not, the model's own answers stood in, and an accuracy is agreement with them.
+        threshold: The score above which an input is flagged.
+        false_positive_rate: The share of clean inputs that is flagged, at most. A Gaussian threshold only assumes it.
+        theta_held: Whether that rate is a promise, and at most θ.
+        changed_rate: The share of right answers that is changed, at most. None for MMDF and the watch rule.
+        class_changed_rates: The same for each class.
+        budget_held: Whether those are at most `max_changed` and `max_class_changed`.
+        suspects: The clean images that look triggered or mislabelled.
+    """
 
     images: int
-    fitting_images: int
+    distinct_images: int | None = None
     calibration_images: int
+    excluded_images: int = 0
+    labelled: bool = True
     accuracy_before: float
     accuracy_bounded: float
     accuracy_guarded: float
-    accuracy_kept: float  # the share of the rightly classified images that stay so; π applies to it
-    pi_satisfied: bool
-    step: int  # of the iterate that was returned
-    widened: float = 1  # the factor on its bounds; above 1 only if no iterate satisfied π as it stood
-    threshold: float
-    false_positive_rate: float  # expected, from 0 to 1; a Gaussian threshold only assumes it
-    theta_held: bool  # whether that rate is a promise, and at most θ
     accuracy_repaired: float | None = None
-    choosing_images: int = 0
-    labelled: bool = True  # if not, the model's own answers stood in, and an accuracy is agreement with them
-    suspects: list[Suspicion] = []
-    uncovered: list[int] = []  # classes without clean images, for which nothing is promised
-    unsampled: int = 0  # how many others have none, in a clean set that is a thin sample of them all
-    distortions: dict[str, float] = {}  # the share of its full strength at which the student was shown each
-    filters: list[str] = []  # those on its input that the clean images could bear
-    watched: list[int] = []  # the classes that distortions drew images to most
-    accused: list[int] = []  # those toward which the search clearly found a trigger
-    student_share: float | None = None  # of its change to the weights, that clean accuracy allowed
+    threshold: float
+    false_positive_rate: float
+    theta_held: bool
+    changed_rate: float | None = None
+    class_changed_rates: list[float] = []
+    budget_held: bool = False
+    suspects: list[SuspectImage] = []
+
+
+class Summary(CalibrationSummary, FitSummary):
+    """How the repair went: what the fit found, and what the thresholds promise."""
 
 
 class Record(Config):
@@ -64,6 +130,9 @@ class Record(Config):
     shape: tuple[int, ...]
     sites: list[str]
     fingerprint: str
+    model_name: str | None = None  # as `mmac repair` was given it
+    weights_name: str | None = None  # of the file, without its folder
+    date: str | None = None  # on which a command set the thresholds
     class_names: list[str] | None = None
     mean: tuple[float, ...] | None = None  # the normalisation that `mmac repair` put inside the model
     std: tuple[float, ...] | None = None
@@ -93,8 +162,15 @@ class Record(Config):
                 f"No learned bounds satisfied π = {config.pi:g}, so the starting bounds are returned. They are a "
                 "much weaker defense. Lower lambda_init or pi."
             )
+        if (summary.distinct_images or summary.images) < summary.images:
+            found.append(
+                f"Only {summary.distinct_images:,} of the {summary.images:,} clean images are distinct. The others are "
+                "near-copies of them, and count for nothing. Give more images of different scenes."
+            )
         if not summary.theta_held:
             found.append(self._why_theta_is_not_held())
+        if summary.changed_rate is not None and not summary.budget_held:
+            found.append(self._why_the_budget_is_not_held())
         if summary.uncovered:
             fate = "is never flagged" if config.method == "guard" else "may be flagged often"
             found.append(
@@ -107,13 +183,11 @@ class Record(Config):
                 "covers them only if the clean images are a random sample of what the model will see."
             )
         reasons = {
-            "score": "score like triggered ones. They set no threshold, so if they are in fact clean, expect {:.1%} "
-            "more false positives",
+            "score": "score like triggered ones. Remove any that are, since they can raise the thresholds",
             "label": "look mislabelled or triggered, since the model is sure of another class",
         }
         for reason, text in reasons.items() if suspects else ():
             if names := [s.name or f"#{s.index}" for s in summary.suspects if s.reason == reason]:
-                text = text.format(len(names) / summary.images)
                 found.append(f"Suspect images: {len(names)} of the clean images {text}. Look at {some(names, 20)}.")
         return found
 
@@ -145,6 +219,14 @@ class Record(Config):
         summary, config, least = self.summary, self.config, math.ceil(1 / self.config.theta) - 1
         if config.threshold == "gaussian":
             return "A Gaussian threshold only assumes θ, and may flag many times more. threshold=conformal holds it."
+        if summary.excluded_images:
+            return (
+                f"θ = {config.theta:g} is given up to resist triggered images: {summary.excluded_images} that look "
+                f"triggered set no threshold. If they are in fact clean, expect {summary.false_positive_rate:.2%} "
+                "false positives; exclude_outliers=false then holds θ."
+            )
+        if summary.distinct_images == 1:
+            return "The thresholds were set on copies of the image that was learned from, so no rate is promised."
         if summary.calibration_images >= least:
             return (
                 f"flag_disagreement raises the false-positive rate to about {summary.false_positive_rate:.2%}, above "
@@ -156,3 +238,26 @@ class Record(Config):
             f"threshold holds a false-positive rate of {1 / (summary.calibration_images + 1):.2%}. "
             f"Give at least {needed} clean images to hold θ."
         )
+
+    def _why_the_budget_is_not_held(self) -> str:
+        summary, config, rates = self.summary, self.config, self.summary.class_changed_rates
+        over = [index for index, rate in enumerate(rates) if rate > config.max_class_changed + 1e-9]
+        parts = [f"{summary.changed_rate:.1%} of the right answers"] * (
+            (summary.changed_rate or 0) > config.max_changed + 1e-9
+        )
+        parts += [f"{max(rates):.0%} of those in the classes {some(self.named(over), 10)}"] if over else []
+        if config.flag_disagreement:
+            cause = "flag_disagreement changes every answer that the student disputes. Turn it off to hold the budget"
+        elif summary.excluded_images:
+            cause = "That counts the images which look triggered, in case they are clean"
+        else:
+            cause = "The clean images are too few to promise less. Give more"
+        return f"The budget is not held: the guard may change {' and '.join(parts) or 'more answers'}. {cause}."
+
+    def cost(self) -> str:
+        """In words, the share of right answers that the guard may change."""
+        summary = self.summary
+        if summary.changed_rate is None:
+            return "Nothing is promised about the answers that this guard changes"
+        worst = max(summary.class_changed_rates)
+        return f"Right answers that it may change: {summary.changed_rate:.1%} in all, and {worst:.0%} in any one class"

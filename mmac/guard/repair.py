@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 from mmac.core.errors import MMACWarning
-from mmac.core.hardware import exact
-from mmac.guard.building import fit_guard
-from mmac.guard.choosing import WIDENINGS as WIDENINGS
-from mmac.guard.fitting import fit_mmdf
+from mmac.core.hardware import CPU, exact, without_autocast
+from mmac.guard.config import RepairConfig
+from mmac.guard.fit.guard import fit_guard
+from mmac.guard.fit.mmdf import fit_mmdf
+from mmac.guard.fit.select_bounds import WIDENINGS as WIDENINGS
 from mmac.guard.guard import Guard
-from mmac.guard.intake import Intake, configured, take_in
+from mmac.guard.inputs.validate import ValidatedInput, configured, validate_input
 from mmac.method.algorithm import Progress
-from mmac.method.config import RepairConfig
 from mmac.method.suspect import Suspect
 
 
@@ -45,14 +45,23 @@ def repair(
             misread. `guard.record.caveats()` says the same.
     """
     options: RepairConfig = configured(RepairConfig, config)
-    with torch.inference_mode(False):
-        guard = guard_for(take_in(model, images, labels, options.device), options, progress)
+    for text in unused_warning(options):
+        warnings.warn(text, MMACWarning, stacklevel=2)
+    with torch.inference_mode(False), without_autocast(CPU), without_autocast(torch.device("cuda")):
+        guard = guard_for(validate_input(model, images, labels, options.device), options, progress)
     for caveat in guard.record.caveats()[len(guard.record.misreads) :]:  # those were warned of before the work
         warnings.warn(caveat, MMACWarning, stacklevel=2)
     return guard
 
 
-def guard_for(intake: Intake, config: RepairConfig, progress: Progress | None = None) -> Guard:
+def unused_warning(config: RepairConfig) -> list[str]:
+    """A sentence that names the options which were set and do nothing, if there are any."""
+    unused = config.unused_options()
+    chosen = "method=mmdf" if config.method == "mmdf" else "the rule that watch, doubt and doubt_margin choose"
+    return [f"These options do nothing under {chosen}: {', '.join(unused)}. Leave them out."] if unused else []
+
+
+def guard_for(intake: ValidatedInput, config: RepairConfig, progress: Progress | None = None) -> Guard:
     """`fit`, with a record of how the model and its images were read."""
     guard = fit(intake.suspect, config, progress)
     summary = guard.summary.but(labelled=intake.labelled)

@@ -14,7 +14,7 @@ from mmac.core.hardware import upload_all
 from mmac.core.pixels import as_float
 from mmac.core.seeding import batches, stream
 from mmac.method.bounds import Clip, unpack
-from mmac.method.config import RepairConfig
+from mmac.method.config import BoundsConfig
 from mmac.method.maxima import Rounds, margin
 from mmac.method.schedules import SCHEDULES
 from mmac.method.suspect import Suspect
@@ -42,7 +42,7 @@ def objective(
 class _Batches:
     """Each step's clean images and maxima. All their indices are drawn first, so that no step uploads any."""
 
-    def __init__(self, suspect: Suspect, config: RepairConfig, images: int, first: int) -> None:
+    def __init__(self, suspect: Suspect, config: BoundsConfig, images: int, first: int) -> None:
         self.suspect, self.config = suspect, config
         self.rounds = rounds = Rounds(suspect.fast(config.precision), config)
         table, device, generator = rounds.table, suspect.network.device, stream("repair", config.seed)
@@ -74,7 +74,7 @@ class _Batches:
 
 
 def _bounds_step(
-    suspect: Suspect, config: RepairConfig, bounds: Callable[[], Tensor], descent: Descent
+    suspect: Suspect, config: BoundsConfig, bounds: Callable[[], Tensor], descent: Descent
 ) -> CapturedStep:
     """One step of descent on Eq. 3. It takes a batch, λ and δ, and returns both terms and the clean accuracy."""
     network, (fitting, _) = suspect.fast(config.precision), suspect.split(config)
@@ -104,7 +104,7 @@ def _bounds_step(
 
 
 def learn_bounds(
-    suspect: Suspect, config: RepairConfig, progress: Progress | None = None
+    suspect: Suspect, config: BoundsConfig, progress: Progress | None = None
 ) -> tuple[dict[int, Tensor], dict[str, list[float]]]:
     """Algorithm 1. Returns some iterates of the packed bounds Z by step, and the curves of the run.
 

@@ -1,27 +1,16 @@
-"""The options of a repair."""
+"""The options of the paper's method: learning the bounds, and setting a threshold."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
+from mmac.core.aliases import moved_names
 from mmac.core.schema import Added, Config, one_of
 from mmac.method.schedules import SCHEDULES
 
+__getattr__ = moved_names(__name__)
+
 Method = Annotated[Literal["guard", "mmdf"], Added("mmdf")]
-# Where the first release's defaults differ from today's. They make two and a half times the passes.
-THOROUGH = {
-    "steps": 150,
-    "lr": 0.05,
-    "batch_size": 40,
-    "init_quantile": 0.7,
-    "init_keeps": 0,
-    "lambda_init": 0.1,
-    "maxima_steps": 8,
-    "maxima_lr": 0.1,
-    "near_lr": 0.002,
-    "maxima_batch": 25,
-    "offset_share": 0,
-}
 INIT_KEEPS, OFFSET_SHARE = 0.85, 0.6  # MMDF's, where the fields are None
 
 
@@ -35,8 +24,8 @@ class CalibrationConfig(Config):
     on_flag: Literal["correct", "reject"] = "correct"
 
 
-class RepairConfig(CalibrationConfig):
-    """Everything that determines a repair. The default is our guard; `mmdf` and `published` are the paper's.
+class BoundsConfig(CalibrationConfig):
+    """How MMAC learns its bounds. The calibration's options say which clean images it may learn from.
 
     The paper's symbols: T_max is `steps`, δ is `lr`, α is `alpha`, π is `pi`, J_c is `maxima_per_class`,
     T is `maxima_every` and θ is `theta`.
@@ -86,53 +75,8 @@ class RepairConfig(CalibrationConfig):
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
     max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
 
-    flag_disagreement: bool = False
-
-    # The guard's alone. A signal's weight of 0 switches it off.
-    signal_student: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_means: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_features: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_texture: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0)
-    learn_bounds: Annotated[bool | None, Added(None)] = Field(
-        None, description="by MMAC, or else take the clean images' range. By default, unless the classes are too many"
-    )
-    inversion_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=0, description="by default, a fifth of `steps`"
-    )
-    student_steps: Annotated[int | None, Added(None)] = Field(None, ge=0, description="by default, as many as `steps`")
-    student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
-    mirror: Annotated[bool, Added(True)] = Field(True, description="the student's training images, if they can bear it")
-    noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on the student's input, likewise")
-    filter_speckle: Annotated[float, Added(0.01)] = Field(
-        0.01, ge=0, le=1, description="share of clean patches touched"
-    )
-    filter_stripes: Annotated[float, Added(0.2)] = Field(0.2, ge=0, le=1, description="of clean images, touched")
-    doubt: Annotated[float, Added(0.01)] = Field(
-        0.01, ge=0, le=1, description="share of clean scores that are doubtful"
-    )
-    doubt_margin: Annotated[float, Added(0.6)] = Field(
-        0.6, ge=0, le=1, description="of a doubtful answer's margin, to confirm"
-    )
-    watch: Annotated[float, Added(0.33)] = Field(
-        0.33, ge=0, le=1, description="of a watched answer's margin, to confirm"
-    )
-
     precision: Literal["auto", "float32", "bfloat16"] = "auto"
     device: str = "auto"
-
-    @model_validator(mode="after")
-    def _has_a_signal(self) -> Self:
-        if not self.signals:
-            raise ValueError("every signal's weight is 0. Raise one, such as signal_student.")
-        return self
-
-    @property
-    def signals(self) -> dict[str, float]:
-        """The weight of each signal that is on."""
-        weights = {name.removeprefix("signal_"): value for name, value in self if name.startswith("signal_") and value}
-        return weights if self.method == "guard" else {"eq4": 1}
 
     @property
     def kept_at_start(self) -> float:
@@ -144,67 +88,3 @@ class RepairConfig(CalibrationConfig):
         """`offset_share`, or its default: none where other maxima are asked for, or a student unlearns triggers."""
         usual = self.near_share and not self.maxima_patch and self.maxima_on == "original" and self.method == "mmdf"
         return OFFSET_SHARE * bool(usual) if self.offset_share is None else self.offset_share
-
-    @property
-    def steps_of_student(self) -> int:
-        """`student_steps`, or its default."""
-        return self.steps if self.student_steps is None else self.student_steps
-
-    @property
-    def steps_of_inversion(self) -> int:
-        """`inversion_steps`, or its default."""
-        return self.steps // 5 if self.inversion_steps is None else self.inversion_steps
-
-    def learns_bounds(self, images: int, classes: int) -> bool:
-        """Whether MMAC runs, given so many images to learn from. With most classes unseen, its bounds miss π."""
-        if self.method == "mmdf" or self.learn_bounds is None:
-            return self.method == "mmdf" or classes <= max(images, self.max_classes)
-        return self.learn_bounds
-
-    @classmethod
-    def mmdf(cls, **changes: object) -> Self:
-        """The paper's MMDF on the short recipe: Eq. 4 is the only signal, and no weight changes."""
-        return cls(method="mmdf").but(**changes)
-
-    @classmethod
-    def thorough(cls, **changes: object) -> Self:
-        """MMDF with larger batches and longer ascents, as the paper's experiments in sweeps/ run it."""
-        return cls.mmdf(**THOROUGH | changes)
-
-    @classmethod
-    def published(cls, **changes: object) -> Self:
-        """The authors' released recipe. At their 500 clean images, an epoch is three steps."""
-        return cls(
-            method="mmdf",
-            steps=900,
-            lr=0.1,
-            lr_decay=0,
-            log_bounds=False,
-            batch_size=200,
-            init="constant",
-            init_quantile=0.7,
-            init_keeps=0,
-            init_value=1,
-            lambda_schedule="adaptive",
-            lambda_init=0.4,
-            lambda_every=30,
-            lambda_warmup=90,
-            alpha=1.2,
-            pi=0.95,
-            maxima_per_class=50,
-            maxima_every=300,
-            maxima_on="original",
-            maxima_steps=300,
-            maxima_lr=0.01,
-            maxima_ascent="gradient",
-            maxima_batch=200,
-            near_share=0,
-            near_lr=0.002,
-            offset_share=0,
-            margin_floor=None,
-            threshold="gaussian",
-        ).but(**changes)
-
-
-_FIELDS = list(RepairConfig.model_fields)
-GUARD_ONLY = tuple(_FIELDS[_FIELDS.index("signal_student") : _FIELDS.index("precision")])  # which MMDF never reads

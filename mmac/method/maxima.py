@@ -12,7 +12,7 @@ from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Hook, Network
 from mmac.graph.sites import Site
-from mmac.method.config import RepairConfig
+from mmac.method.config import BoundsConfig
 
 BLOCK = 50  # images that ascend together, where offsets take no share
 
@@ -37,7 +37,7 @@ class Start(NamedTuple):
     rates: Tensor
 
 
-def ascent_step(network: Network, config: RepairConfig, hook: Hook = Site.activate) -> CapturedStep:
+def ascent_step(network: Network, config: BoundsConfig, hook: Hook = Site.activate) -> CapturedStep:
     """One step of projected gradient ascent on the margin, from a `Start`'s fields to the next images."""
 
     @torch.enable_grad()
@@ -51,7 +51,7 @@ def ascent_step(network: Network, config: RepairConfig, hook: Hook = Site.activa
 
 
 def ascend(
-    network: Network, start: Start, config: RepairConfig, hook: Hook = Site.activate, step: CapturedStep | None = None
+    network: Network, start: Start, config: BoundsConfig, hook: Hook = Site.activate, step: CapturedStep | None = None
 ) -> Tensor:
     """Raise each image's margin for its class. Ascents that are given one `ascent_step` share its CUDA graph."""
     found, step = [], step or ascent_step(network, config, hook)
@@ -75,7 +75,7 @@ class Timetable(NamedTuple):
     block: int  # images that ascend together
 
 
-def timetable(config: RepairConfig, classes: int) -> Timetable:
+def timetable(config: BoundsConfig, classes: int) -> Timetable:
     """Offsets take their share of J_c and of each step. Classes that take turns have too few steps for any."""
     turns = -(-classes // config.max_classes)
     every = max(min(config.maxima_every, config.steps // turns), 1)
@@ -93,7 +93,7 @@ class Rounds:
     have one, and J_c shrinks in proportion, to no less than 1. Memory does not grow with the classes.
     """
 
-    def __init__(self, network: Network, config: RepairConfig) -> None:
+    def __init__(self, network: Network, config: BoundsConfig) -> None:
         self.network, self.config = network, config
         self.table = timetable(config, network.classes)
         self.turns, self.every, self.per_class = self.table.turns, self.table.every, self.table.per_class

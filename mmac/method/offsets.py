@@ -14,7 +14,7 @@ from mmac.core.hardware import upload, upload_all
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
-from mmac.method.config import RepairConfig
+from mmac.method.config import BoundsConfig
 from mmac.method.maxima import margin, timetable
 
 IMAGES = 3  # of each class's offset, in a step of the ascent. J_c has no say, so that all trials share the offsets
@@ -34,7 +34,7 @@ def _size(pictures: Tensor) -> Tensor:
 class Offsets:
     """The ascent to each class's offset, and batches of clean images that carry one."""
 
-    def __init__(self, network: Network, images: Tensor, labels: Tensor, config: RepairConfig) -> None:
+    def __init__(self, network: Network, images: Tensor, labels: Tensor, config: BoundsConfig) -> None:
         self.network, self.images, self.config = network, images, config
         self.rounds = timetable(config, network.classes).rounds
         # Images of an offset's own class need none, and are drawn only if there are no others.

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torch import Tensor
 
-Options = Any  # a RepairConfig, which imports this module for the schedules' names
+Options = Any  # a BoundsConfig, which imports this module for the schedules' names
 
 
 def adaptive(config: Options, done: int, weight: Tensor, accuracy: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,9 +11,10 @@ from mmac.core.checkpoints import Checkpoints
 from mmac.core.hardware import use_bfloat16
 from mmac.core.schema import content_id
 from mmac.core.seeding import stream
+from mmac.data.near_copies import distinct_images
 from mmac.graph.network import Network
 from mmac.method.bounds import Clip, pack, unpack
-from mmac.method.config import CalibrationConfig, RepairConfig
+from mmac.method.config import BoundsConfig, CalibrationConfig
 from mmac.method.maxima import Rounds, ascend, ascent_step, margin
 from mmac.method.offsets import Offsets
 
@@ -110,19 +112,36 @@ class Suspect:
             self._split = key, fitting[self.correct()[fitting]], calibration
         return self._split[1:]
 
+    @cached_property
+    def distinct(self) -> Tensor:
+        """Indices, on the CPU, of the images that are no near-copy of an earlier one."""
+        if self._whole:
+            whole, index = self._whole
+            return torch.isin(index.cpu(), whole.distinct).nonzero()[:, 0]
+        return distinct_images(self.images)
+
     def halves(self, config: CalibrationConfig) -> tuple[Tensor, Tensor]:
-        """Indices of the images that a detector may learn from, and of those that calibrate its threshold."""
+        """Indices of the images that a detector may learn from, and of those that calibrate its threshold.
+
+        Of several near-copies only the first is in either, since a copy of a learned image scores too well. Under a
+        Gaussian threshold, as in the paper, both are all the images.
+        """
         seed, held = self._split_key(config)
-        order = torch.randperm(len(self.images), generator=stream("calibration", seed)).to(self.network.device)
+        usable = self._splittable() if held else torch.arange(len(self.images))
+        order = usable[torch.randperm(len(usable), generator=stream("calibration", seed))].to(self.network.device)
         return order[held:], order[:held] if held else order
+
+    def _splittable(self) -> Tensor:
+        return self.distinct if len(self.distinct) > 1 else torch.arange(len(self.images))
 
     def _split_key(self, config: CalibrationConfig) -> tuple[int, int]:
         """All that determines the split: the seed, and how many images are kept from the fit."""
-        count = len(self.images)
-        held = min(max(round(config.calibration_share * count), 1), count - 1)
-        return config.seed, held if config.threshold == "conformal" else 0
+        if config.threshold != "conformal":
+            return config.seed, 0
+        count = len(self._splittable())
+        return config.seed, min(max(round(config.calibration_share * count), 1), count - 1)
 
-    def start(self, config: RepairConfig) -> Tensor:
+    def start(self, config: BoundsConfig) -> Tensor:
         """The bounds that a repair starts from, packed."""
         network = self.fast(config.precision)
         if config.init == "constant":
@@ -179,7 +198,7 @@ class Suspect:
 
         return finish
 
-    def carriers(self, config: RepairConfig, size: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def carriers(self, config: BoundsConfig, size: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Endless batches of the images for the fit, each with some class's offset on it, and those classes."""
         network, fitting = self.fast(config.precision), self.split(config)[0]
         offsets = Offsets(network, self.images[fitting], self.labels[fitting], config)

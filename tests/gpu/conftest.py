@@ -8,7 +8,7 @@ from mmac.attacks.spec import AttackSpec
 from mmac.data.dataset import Dataset
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim, dumps
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
 

@@ -17,9 +17,9 @@ from mmac.core.hardware import exact
 from mmac.core.seeding import stream
 from mmac.data.dataset import Cut
 from mmac.defenses import DEFENSES
+from mmac.experiments.eval_set import EvalSet
+from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.evidence import evidence
-from mmac.experiments.exam import Exam
-from mmac.experiments.examiner import Examiner
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.graph.network import Network
 from mmac.guard.repair import fit
@@ -81,14 +81,14 @@ def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, tra
     victim, epochs = train(parent, **options)
     assert np.isfinite(epochs[0][0])
     assert is_on_gpu(*victim.state_dict().values())
-    exam = Exam.of(victim.attack, *tensors(few.test, GPU))
+    exam = EvalSet.of(victim.attack, *tensors(few.test, GPU))
     assert (exam.grade(victim.model(exam.images).argmax(1)).asr is None) == (trigger == "none")
 
     def stamps_and_loss(each):
         x, y = tensors(few.test, each.device)
         with exact(each.device):
             loss = each.attack.loss(each.model, x / 255, y, stream("any"))
-            return Exam.of(each.attack, x, y).images.cpu(), loss.detach().cpu()
+            return EvalSet.of(each.attack, x, y).images.cpu(), loss.detach().cpu()
 
     twin = Victim(victim.spec, few, CPU, dumps(victim.state_dict()))
     torch.testing.assert_close(stamps_and_loss(victim), stamps_and_loss(twin), atol=1e-4 * ROUNDING, rtol=0)
@@ -128,7 +128,7 @@ def test_every_defense_is_graded_as_on_the_cpu(name, options, network, parent, o
     kind, cut = DEFENSES.find(name), Cut(few.test.labels, 5, 0.2)
     defense = kind(**{option: value for option, value in BRIEF.items() if option in kind.model_fields} | options)
     there, here = (
-        Examiner(*each, cut, 5).grade({name: defense}, "report").metrics[name] for each in ((parent, network), on_cpu)
+        Evaluator(*each, cut, 5).grade({name: defense}, "report").metrics[name] for each in ((parent, network), on_cpu)
     )
     if isinstance(defense, mmac.ModelScan):
         assert there["scan_score"] == pytest.approx(here["scan_score"], rel=0.01 * ROUNDING, abs=0.01 * ROUNDING)
@@ -148,7 +148,7 @@ def test_a_repair_gives_what_it_gives_on_the_cpu(config, backdoored, parent, few
     torch.testing.assert_close(
         there.predict(clean[0]).score, here.predict(clean[0]).score, atol=1e-3 * ROUNDING, rtol=1e-3 * ROUNDING
     )
-    exam = Exam.of(parent.attack, *tensors(few.test, GPU))
+    exam = EvalSet.of(parent.attack, *tensors(few.test, GPU))
     verdict = there.predict(exam.images)
     assert {field.device for field in verdict} == {GPU}
     assert exam.grade(verdict).auc > 0.5

@@ -16,14 +16,14 @@ from mmac.core import capture
 from mmac.core.capture import CapturedStep, HostTraffic
 from mmac.core.descent import Descent
 from mmac.core.seeding import stream
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import Victim, tensors
 from mmac.graph.network import Network
-from mmac.guard import student_data
-from mmac.guard.distortions import DISTORTIONS
+from mmac.guard.probes.distortions import DISTORTIONS
 from mmac.guard.repair import fit
-from mmac.guard.repaired import View
-from mmac.guard.student import train_student
+from mmac.guard.student import batches
+from mmac.guard.student.model import InputFilter
+from mmac.guard.student.training import train_student
 from mmac.method.algorithm import learn_bounds
 from mmac.method.bounds import Clip, unpack
 from mmac.method.suspect import Suspect
@@ -167,8 +167,8 @@ def test_batches_that_are_distorted_together_are_those_made_one_by_one(few, step
     def made(device):
         images, strengths = tensors(few.test, device)[0][:count], STRENGTHS | dict.fromkeys(left_out, 0)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(student_data, "BLOCK_BYTES", together * 4 * student_data.BATCH * images[0].numel())
-            found = student_data.distorted_batches(images, View(), strengths, (), stream("any"), steps)
+            patch.setattr(batches, "BLOCK_BYTES", together * 4 * batches.BATCH * images[0].numel())
+            found = batches.distorted_batches(images, InputFilter(), strengths, (), stream("any"), steps)
             return [(x.cpu(), index.cpu()) for x, index in found]
 
     expected = made(CPU)
@@ -226,7 +226,7 @@ def test_a_students_step_on_resnet18_takes_few_operators_and_none_involves_the_h
     suspect = Suspect(narrow_resnet18, *tensors(few.test, GPU), "")
     config = mmac.RepairConfig(steps=4, precision=precision, init="constant")
     clip = Clip(unpack(narrow_resnet18.sites, suspect.start(config)))
-    counts, found = by_step(lambda mark: train_student(suspect, clip, View(), STRENGTHS, (), config, mark))
+    counts, found = by_step(lambda mark: train_student(suspect, clip, InputFilter(), STRENGTHS, (), config, mark))
     print("operators, views included:", counts)
     assert found == []
     assert max(counts) <= 450
@@ -252,7 +252,7 @@ def test_in_bfloat16_a_resnet_learns_and_is_guarded(digits, make_victim):
     spec = spec.but(model=ModelSpec(name="resnet10_slim"), train=spec.train.but(precision="bfloat16", epochs=4))
     victim = Victim(spec, digits, GPU)
     list(victim.learn(None, digits.test, mmac.RepairConfig()))
-    exam = Exam.of(victim.attack, *tensors(digits.test, GPU))
+    exam = EvalSet.of(victim.attack, *tensors(digits.test, GPU))
     before = exam.grade(victim.network().logits(exam.images).argmax(1))
     guard = mmac.repair(
         victim.model, *tensors(digits.test, GPU), mmac.RepairConfig(steps=40, precision="bfloat16", device=str(GPU))

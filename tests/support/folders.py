@@ -8,7 +8,7 @@ import torch
 from mlflow import MlflowClient, pyfunc
 
 import mmac_ray
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac_ray.study.presets import SCALES
 from mmac_ray.study.schema import Study
 from mmac_ray.tracking.database import local_uri
@@ -93,7 +93,7 @@ def assert_models_give_their_rows(folder, monkeypatch):
     for logged in models:
         row = rows.loc[logged.source_run_id, logged.name]
         model, victim = pyfunc.load_model(f"runs:/{logged.source_run_id}/{logged.name}"), study.victim(row.victim)
-        exam = Exam.of(victim.attack, *victim.report)
+        exam = EvalSet.of(victim.attack, *victim.report)
         answers = model.predict(exam.images.numpy())
         labels = answers.label.to_numpy() if isinstance(answers, pd.DataFrame) else answers.argmax(1)
         assert exam.grade(torch.tensor(labels))[:3] == (row.acc, row.asr, row.pacc)

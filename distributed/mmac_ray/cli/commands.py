@@ -12,7 +12,7 @@ import typer
 from rich.console import Console
 from typer import Argument, Option
 
-from mmac.cli import deploying, evaluating, repairing, scanning
+from mmac.cli import calibrate_command, evaluate_command, predict_command, repair_command, scan_command
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
 from mmac_ray.cli.options import Address, Data, DryRun, NewSearch, Out, Settings, given_keys
@@ -131,11 +131,12 @@ def ui(folder: Folder, port: Annotated[int, Option(min=1, max=65535, help="On lo
         os.execve(sys.executable, command, {**os.environ, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"})
 
 
-app.command()(repairing.repair)
-app.command()(deploying.predict)
-app.command()(deploying.export)
-app.command()(scanning.scan)
-app.command()(evaluating.evaluate)
+app.command()(repair_command.repair)
+app.command()(calibrate_command.calibrate)
+app.command()(predict_command.predict)
+app.command()(predict_command.export)
+app.command()(scan_command.scan)
+app.command()(evaluate_command.evaluate)
 
 
 def run() -> None:

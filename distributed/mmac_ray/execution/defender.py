@@ -13,7 +13,7 @@ import torch
 from mmac.core.aliases import renamed_arguments
 from mmac.core.checkpoints import Checkpoints
 from mmac.defenses import DEFENSES
-from mmac.experiments.examiner import Examiner
+from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.spec import VictimSpec
 from mmac.graph import pt2
 from mmac.graph.network import Network
@@ -32,7 +32,7 @@ class Defender(Worker):
     @renamed_arguments(materials="context")
     def __init__(self, context: StudyContext, cpus: int, gpus: float) -> None:
         super().__init__(context, cpus, gpus)
-        self.loaded: OrderedDict[str, Examiner] = OrderedDict()
+        self.loaded: OrderedDict[str, Evaluator] = OrderedDict()
         self.outbox: SimpleQueue[Entry | None] = SimpleQueue()  # checkpoints, for the actor to pass on
 
     def run(
@@ -70,9 +70,9 @@ class Defender(Worker):
         entry.meta |= stamp()
         return entry, new
 
-    def examiner(self, spec: VictimSpec, victim: Entry) -> Examiner:
+    def examiner(self, spec: VictimSpec, victim: Entry) -> Evaluator:
         """Load a stored victim, with the study's splits."""
-        return Examiner(
+        return Evaluator(
             self.victim(spec, victim.blobs[WEIGHTS]),
             Network(pt2.loads(victim.blobs[MODEL], "the victim"), self.device),
             self.context.cut,
@@ -80,7 +80,7 @@ class Defender(Worker):
             victim.meta["fingerprint"],
         )
 
-    def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Examiner:
+    def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Evaluator:
         if key not in self.loaded:
             if len(self.loaded) >= LOADED_VICTIMS:
                 self.loaded.popitem(last=False)
@@ -89,7 +89,7 @@ class Defender(Worker):
         return self.loaded[key]
 
 
-def run_job(examiner: Examiner, job: Job, saved: Entry | None = None) -> Entry:
+def run_job(examiner: Evaluator, job: Job, saved: Entry | None = None) -> Entry:
     """Do a job on a loaded victim. `saved` is the result that a `Regrade` starts from."""
     match job:
         case Examine(split):
@@ -102,13 +102,13 @@ def run_job(examiner: Examiner, job: Job, saved: Entry | None = None) -> Entry:
             return _defend(examiner, defend, guard)
 
 
-def _defend(examiner: Examiner, job: Defend, saved: Guard | None = None) -> Entry:
+def _defend(examiner: Evaluator, job: Defend, saved: Guard | None = None) -> Entry:
     graded = examiner.grade({name: DEFENSES.find(name).stored(job.options) for name in job.names}, job.split, saved)
     entry = Entry({"metrics": graded.metrics, "note": graded.note, "signals": graded.signals})
     if graded.scores is not None and len(graded.scores) > (clean := examiner.exam(job.split).clean):
         medians = (float(part.median()) for part in (graded.scores[:clean], graded.scores[clean:]))
         entry.meta["scores"] = dict(zip(("clean_score", "triggered_score"), medians, strict=True))
-    if graded.guard and not saved and (job.keeps_student or graded.guard.fusion is None):
+    if graded.guard and not saved and (job.keeps_student or graded.guard.scorer is None):
         entry.blobs |= {RECORD: graded.guard.record.model_dump_json().encode(), BOUNDS: graded.guard.bounds_file()}
     elif graded.guard and not saved:
         entry.meta["student_dropped"] = True

@@ -11,8 +11,8 @@ from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError, suggestion
 from mmac.core.schema import Config
 from mmac.defenses import DEFAULT_FAMILY, DEFENSES, family_of
+from mmac.guard.config import RepairConfig
 from mmac.guard.record import RECORD, Record
-from mmac.method.config import RepairConfig
 from mmac_ray.report import adaptive
 from mmac_ray.storage.folder import OUTCOME, PARTIAL, WINNERS, stored_study
 from mmac_ray.storage.results import read_outcome, read_rows

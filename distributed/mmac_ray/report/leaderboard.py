@@ -7,6 +7,7 @@ import pandas as pd
 from mmac_ray.report.table import Table
 
 HEADER = ["Defense", "Victims", "Mean ASR", "Worst ASR", "ACC lost", "PACC", "FPR", "AUC", "Seconds"]
+COSTS = {"changed": "Changed", "class_loss": "Worst class loss"}  # after FPR, where the results have them
 
 
 def leaderboards(rows: pd.DataFrame, held_out: Collection[str] = ()) -> dict[str, Table]:
@@ -27,14 +28,20 @@ def leaderboard(rows: pd.DataFrame, title: str) -> Table:
     copies = [rows[key] for key in ("study", "victim") if key in rows]
     rows = rows.assign(lost=rows.acc.where(rows.defense == "none").groupby(copies).transform("max") - rows.acc)
     rows = rows.drop_duplicates(["victim", "defense"])
-    body = []
+    body, costed = [], "changed" in rows and bool(rows.changed.notna().any())
     for defense in rows.groupby("defense", sort=False).asr.mean().sort_values(kind="stable").index:
         mine = rows[rows.defense == defense]
         seconds = mine.seconds.where(mine.defense != "none")
         figures = [mine.asr.mean(), mine.asr.max(), mine.lost.mean(), mine.pacc.mean(), mine.fpr.mean()]
         cells = [*map(_figure, figures), _figure(mine.auc.mean(), 3), _figure(seconds.mean(), 0)]
-        body.append([name_of(mine), str(len(mine)), *cells])
-    return Table(title, HEADER, body, labels=1)
+        # A figure that only some of the victims have could flatter the defense.
+        costs = (
+            [_figure(each) for each in (mine.changed.mean(skipna=False), mine.class_loss.max(skipna=False))]
+            if costed
+            else []
+        )
+        body.append([name_of(mine), str(len(mine)), *cells[:5], *costs, *cells[5:]])
+    return Table(title, [*HEADER[:7], *COSTS.values(), *HEADER[7:]] if costed else HEADER, body, labels=1)
 
 
 def scans(rows: pd.DataFrame) -> Table:

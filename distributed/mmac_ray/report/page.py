@@ -14,7 +14,7 @@ from plotly.offline import get_plotlyjs
 from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
 from mmac.defenses import family_of
-from mmac.method.config_file import dumps
+from mmac.guard.config_file import dumps
 from mmac_ray.report import grids, pareto, search_figures, victim_figures
 from mmac_ray.report.canvas import STYLE, Plate
 from mmac_ray.report.charts import charts

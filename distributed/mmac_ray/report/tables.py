@@ -6,7 +6,7 @@ from mmac.core.aliases import moved_names
 from mmac.defenses import FAMILIES
 from mmac_ray.report import adaptive, grids, pareto
 from mmac_ray.report.findings import Findings
-from mmac_ray.report.leaderboard import leaderboards, name_of
+from mmac_ray.report.leaderboard import COSTS, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
 __getattr__ = moved_names(__name__)
@@ -28,7 +28,7 @@ def _defenses(rows: pd.DataFrame) -> list[str]:
 
 def _metrics(rows: pd.DataFrame) -> list[str]:
     """What one defense is graded by: a classifier's three figures, and whatever else it has."""
-    more = [metric for metric in ("fpr", "tpr", "auc", "named_target") if rows[metric].notna().any()]
+    more = [metric for metric in ("fpr", "tpr", "auc", "named_target", *COSTS) if rows[metric].notna().any()]
     return more if rows.scan_score.notna().any() else ["acc", "asr", "pacc", *more]
 
 
@@ -52,14 +52,13 @@ def paper_table(rows: pd.DataFrame, title: str) -> Table:
 def summary_table(findings: Findings) -> Table:
     """An attack and defense in each row: narrow enough for a terminal."""
     rows, body = findings.reported(), []
+    metrics = ["acc", "asr", "pacc", "fpr", *["changed"] * bool(rows.changed.notna().any()), "tpr"]
     for column in _columns(rows):
         for defense in _defenses(rows):
             mine = rows[(rows.column == column) & (rows.defense == defense)]
-            figures = [cell(mine[metric]) for metric in ("acc", "asr", "pacc", "fpr", "tpr")]
+            figures = [cell(mine[metric]) for metric in metrics]
             body.append([column, findings.titles[defense], str(len(mine)), *figures])
-    return Table(
-        "Report split, in percent", ["Attack", "Defense", "n", "ACC", "ASR", "PACC", "FPR", "TPR"], body, labels=2
-    )
+    return Table("Report split, in percent", ["Attack", "Defense", "n", *map(_label, metrics)], body, labels=2)
 
 
 def tuning_table(findings: Findings, search: str | None = None) -> Table:
@@ -120,4 +119,4 @@ def _cell(rows: pd.DataFrame, metric: str) -> str:
 
 
 def _label(metric: str) -> str:
-    return "Target named" if metric == "named_target" else metric.upper()
+    return (COSTS | {"named_target": "Target named"}).get(metric, metric.upper())

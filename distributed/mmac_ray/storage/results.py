@@ -25,7 +25,7 @@ COLUMNS = {
     **dict.fromkeys(("trial_status", "note", "node", "device", "run_id"), TEXT),
     **{"tpr": REAL, "scan_score": REAL, "named_target": REAL, "search": TEXT, "given_target": FLAG},
     **{"signals": TEXT, "poison_rate": REAL, "strength": REAL, "target": WHOLE, "cell": TEXT},
-    **{"clean_score": REAL, "triggered_score": REAL},
+    **{"clean_score": REAL, "triggered_score": REAL, "changed": REAL, "class_loss": REAL},
 }
 SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
 CONFIG = "config/"  # before the name of each option that a grid or a search varies

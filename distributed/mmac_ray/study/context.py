@@ -13,7 +13,7 @@ from mmac.core.source import Source
 from mmac.data.dataset import Cut, Dataset, Split, load_dataset
 from mmac.defenses import DEFENSES, family_known_as
 from mmac.experiments.spec import VictimSpec
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac_ray.study.defense_specs import DefenseSpec, defense_specs, largest_clean_set
 from mmac_ray.study.schema import Study
 

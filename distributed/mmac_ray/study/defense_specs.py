@@ -116,6 +116,8 @@ def _space(study: Study, name: str) -> Space:
     with _invalid(f"search.spaces.{name}"):
         default = study.search.space if name in DEFAULT_FAMILY.members else kind.space
         space = checked(study.search.spaces.get(name, default), kind)
+        for option in (option for option in space if option in family_of(name).unused):
+            raise ValueError(f"{option} does nothing for {name}, so it can't be searched. Take it out of the space.")
         if not space and study.search.trials > 1:
             raise ValueError("there is nothing to search. Give a space here, or as the class's `space`.")
     return space

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mmac.core.aliases import renamed_arguments
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac_ray.study.context import StudyContext
 from mmac_ray.study.defense_specs import DefenseSpec
 
@@ -18,7 +18,7 @@ def estimate(context: StudyContext) -> str:
     from mmac.core.hardware import has_bfloat16, pick_device, use_bfloat16
     from mmac.experiments.victims import Victim
     from mmac.graph.network import Network
-    from mmac.guard.cost import Work, pass_seconds, roughly, work
+    from mmac.guard.fit.cost import Work, pass_seconds, roughly, work
 
     study, counts, device = context.study, context.counts, pick_device()
 

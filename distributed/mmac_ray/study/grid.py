@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, ValidationInfo
 
 from mmac.core.schema import canonical
 from mmac.defenses import DEFENSES, family_of
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac_ray.study.fields import listed
 
 MAX_CELLS = 10_000

@@ -13,7 +13,7 @@ from mmac.data.spec import DatasetSpec
 from mmac.defenses import DEFAULT_FAMILY, FAMILIES, Family, family_known_as, family_of
 from mmac.defenses import DEFENSES as REGISTRY
 from mmac.experiments.spec import VictimSpec
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
 from mmac_ray.study.fields import ByDefense, DefenseName, Duration, listed

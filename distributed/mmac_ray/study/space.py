@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from mmac.core.schema import Config, canonical, canonical_keys, explain
 from mmac.defenses.base import Space
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 
 KINDS = ("uniform", "log_uniform", "int", "log_int")
 

@@ -132,8 +132,10 @@ def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...], mode
 def _outputs(files: dict[str, bytes]) -> Schema:
     if RECORD not in files or REPAIRED in files:
         return Schema([TensorSpec(np.dtype("float32"), (-1, -1))])
-    signal = {} if Record.stored(files[RECORD]).config.method == "mmdf" else {"signal": "string"}
-    return Schema([ColSpec(kind, name) for name, kind in (VERDICT | signal).items()])
+    record = Record.stored(files[RECORD])
+    more = {} if record.config.method == "mmdf" else {"signal": "string"}
+    more |= {} if record.summary.changed_rate is None else {"changed": "boolean"}
+    return Schema([ColSpec(kind, name) for name, kind in (VERDICT | more).items()])
 
 
 def _example(shape: tuple[int, ...]) -> np.ndarray:

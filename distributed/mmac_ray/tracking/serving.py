@@ -42,7 +42,11 @@ class _Model:
             return self.guard.repaired_logits(images).numpy()
         verdict = self.guard.predict(images)
         table = pd.DataFrame({name: t.numpy() for name, t in verdict._asdict().items()})
-        return table.assign(signal=[name or "" for name in verdict.signal]) if self.guard.fusion else table
+        if self.guard.scorer:
+            table["signal"] = [name or "" for name in verdict.signal]
+        if self.guard.summary.changed_rate is not None:
+            table["changed"] = verdict.changed.numpy()
+        return table
 
     def _pixels(self, given: np.ndarray) -> np.ndarray:
         """Decode files, given as bytes or in base64, and frame them as the clean images were."""

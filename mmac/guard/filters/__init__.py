@@ -1,9 +1,10 @@
-"""Bounds on the input, one a file. Each takes out of an image what no clean one has, and leaves clean ones alone.
+"""Filters on the student's input. Each takes out of an image what no clean one has; `base` has the interface.
 
-A filter has `learn(images, share)`, which returns the tensors that it keeps, and `apply(x, kept)`.
-`RepairConfig.filter_NAME` is that share: how much of the clean set it may touch at all.
+`RepairConfig.filter_NAME` is the share of the clean set that a filter may touch at all.
 """
 
-from mmac.guard.filters import speckle, stripes
+from mmac.guard.filters.base import Filter
+from mmac.guard.filters.notch import NotchFilter
+from mmac.guard.filters.wiener import WienerFilter
 
-FILTERS = {"speckle": speckle, "stripes": stripes}
+FILTERS: dict[str, type[Filter]] = {"speckle": WienerFilter, "stripes": NotchFilter}

@@ -1,11 +1,18 @@
-"""The guard's signals, one a file. Each scores an input, higher if it looks triggered.
+"""The guard's signals. Each scores an input, higher if it looks triggered; `base` has the interface.
 
-A signal has `learn(seen)`, which returns the tensors that it keeps of the clean images, and `score(seen, kept)`.
-`RepairConfig.signal_NAME` is its weight. A `CEILING` caps it, in spreads above the clean median.
+`RepairConfig.signal_NAME` is a signal's weight.
 """
 
-from mmac.guard.signals import eq4, features, means, peaks, student, texture
+from mmac.guard.signals.base import Signal
+from mmac.guard.signals.mahalanobis import FeatureDistance, MeanDistance, PeakDistance
+from mmac.guard.signals.margin_drop import BoundedMarginDrop, StudentMarginDrop
+from mmac.guard.signals.patch_statistics import TextureDistance
 
-# Distances from the clean images. They are cheap to learn again, so each image can be scored without its own help.
-DISTANCES = {"peaks": peaks, "means": means, "features": features, "texture": texture}
-SIGNALS = {"student": student, "eq4": eq4} | DISTANCES
+# Distances from the clean images. They are cheap to fit again, so each image can be scored out of fold.
+DISTANCES: dict[str, type[Signal]] = {
+    "peaks": PeakDistance,
+    "means": MeanDistance,
+    "features": FeatureDistance,
+    "texture": TextureDistance,
+}
+SIGNALS: dict[str, type[Signal]] = {"student": StudentMarginDrop, "eq4": BoundedMarginDrop, **DISTANCES}

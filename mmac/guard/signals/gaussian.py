@@ -1,53 +1,60 @@
-"""The distance of a vector from those of its class's clean images: one mean a class, and one shared correlation."""
+"""A class-conditional Gaussian, with one mean for each class and one shared, shrunk correlation."""
 
-from collections.abc import Sequence
+from typing import Self
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mmac.guard.signals.seen import Kept
+from mmac.core.aliases import moved_names
+from mmac.guard.fitted import Fitted
+
+__getattr__ = moved_names(__name__)
 
 RANK = 128  # directions of correlation that are kept, so that memory is linear in the channels
 PRIOR = 0.25  # images' worth by which a class's mean is drawn to the mean of all, which an unseen class gets
 
 
-def learn(vectors: Sequence[Tensor], classes: Tensor, count: int, shrinkage: float = 0.2) -> Kept:
-    """Fit a Gaussian to each of these matrices, whose rows are images of `classes`, of which there are `count`."""
-    present, rows = classes.cpu().unique(return_inverse=True)
-    kept = {"rows": torch.full((count,), len(present)).index_put((present,), torch.arange(len(present)))}
-    members = F.one_hot(rows).float()
-    sizes = members.sum(0)[:, None] + PRIOR
-    for index, values in enumerate(_root(each.cpu().float()) for each in vectors):
-        overall = values.mean(0, keepdim=True)
-        totals = members.T @ values + PRIOR * overall
+class TiedGaussian(Fitted):
+    """The model of Lee et al. (NeurIPS 2018), on signed square roots, under which activations are nearer to Gaussian.
+
+    Attributes:
+        centres: A row for each group, and a last one for all together.
+        scale: The inverse of each channel's deviation.
+        axes: A, where I − AᵀA is the inverse square root of (1 − s)·correlation + s·I, but for a factor.
+    """
+
+    centres: Tensor
+    scale: Tensor
+    axes: Tensor
+
+    def fit(self, vectors: Tensor, groups: Tensor, shrinkage: float = 0.2) -> Self:
+        """Estimate the means and the correlation.
+
+        Args:
+            vectors: A row for each image.
+            groups: Each image's class, numbered from 0 without gaps.
+            shrinkage: s, the weight of the identity against the sample correlation.
+        """
+        values, groups = _signed_root(vectors.cpu().float()), groups.cpu()
+        members, overall = F.one_hot(groups).float(), values.mean(0, keepdim=True)
+        sizes, totals = members.sum(0)[:, None] + PRIOR, members.T @ values + PRIOR * overall
         # Each image is compared with its class's other images, as a new one will be.
-        residuals = values - (totals[rows] - values) / (sizes[rows] - 1)
-        spread = residuals.square().mean(0)
-        scale = (spread + 0.01 * spread.sqrt().mean() ** 2 + 1e-8).rsqrt()  # silent channels get a floor
-        _, singular, axes = torch.linalg.svd(residuals * scale / len(values) ** 0.5, full_matrices=False)
-        # The inverse square root of (1 − s)·correlation + s·I, but for a factor, as I minus a part of low rank.
+        residuals = values - (totals[groups] - values) / (sizes[groups] - 1)
+        variance = residuals.square().mean(0)
+        self.centres = torch.cat([totals / sizes, overall])
+        self.scale = (variance + 0.01 * variance.sqrt().mean() ** 2 + 1e-8).rsqrt()  # silent channels get a floor
+        _, singular, axes = torch.linalg.svd(residuals * self.scale / len(values) ** 0.5, full_matrices=False)
         damping = 1 - (1 + (1 - shrinkage) / shrinkage * singular[:RANK] ** 2).rsqrt()
-        kept |= {
-            f"{index}_centres": torch.cat([totals / sizes, overall]),
-            f"{index}_scale": scale,
-            f"{index}_axes": (axes[:RANK] * damping[:, None].sqrt()).contiguous(),
-        }
-    return {name: tensor.to(classes.device) for name, tensor in kept.items()}
+        self.axes = (axes[:RANK] * damping[:, None].sqrt()).contiguous()
+        return self.to(vectors.device)
+
+    def distance(self, vectors: Tensor, groups: Tensor) -> Tensor:
+        """The squared Mahalanobis distance of each row from its group's centre, divided by the channels."""
+        residuals, axes = (_signed_root(vectors) - self.centres[groups]) * self.scale, self.axes
+        return (residuals - residuals @ axes.T @ axes).square().mean(1)
 
 
-def distances(vectors: Sequence[Tensor], classes: Tensor, kept: Kept) -> Tensor:
-    """The logarithm of the squared Mahalanobis distance, with a column for each matrix."""
-    rows, found = kept["rows"][classes], []
-    for index, values in enumerate(vectors):
-        residuals, axes = (
-            (_root(values) - kept[f"{index}_centres"][rows]) * kept[f"{index}_scale"],
-            kept[f"{index}_axes"],
-        )
-        found.append((residuals - residuals @ axes.T @ axes).square().mean(1))
-    return (torch.stack(found, 1) + 1e-12).log()
-
-
-def _root(values: Tensor) -> Tensor:
-    """The signed square root, under which activations are nearer to Gaussian. Its slope at 0 is finite."""
+def _signed_root(values: Tensor) -> Tensor:
+    """Its slope at 0 is finite."""
     return values * (values.abs() + 1e-6).rsqrt()

@@ -6,11 +6,11 @@ from PIL import Image
 from mmac.attacks import ATTACKS, input_aware
 from mmac.attacks.adaptive import adaptive_loss
 from mmac.attacks.base import BatchAttack
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.graph.network import Network
+from mmac.guard.config import RepairConfig
 from mmac.method.bounds import Bounds
-from mmac.method.config import RepairConfig
 
 CPU = torch.device("cpu")
 DEFENSE = RepairConfig(steps=10)
@@ -47,7 +47,7 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     assert 0 <= stamped.min() <= stamped.max() <= 1
     assert torch.equal(stamped, x) == (trigger == "none")
 
-    exam = Exam.of(attack, x, y)
+    exam = EvalSet.of(attack, x, y)
     aimed_at = y == attack.source if trigger == "tact" else y != attack.target
     assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int(aimed_at.sum()))
     assert (exam.labels[exam.clean :] != exam.targets).all(), "the target's own images must not count toward ASR"
@@ -86,7 +86,7 @@ def test_batch_attacks_relabel_a_tenth_and_disturb_more(trigger, make_victim):
 def test_an_attack_that_is_more_than_its_stamp_takes(trigger, options, train_victim, digits, monkeypatch, unattacked):
     monkeypatch.setattr(input_aware, "MASK_STEPS", 100)
     victim = train_victim(trigger, parent=unattacked, **options)
-    exam = Exam.of(victim.attack, *tensors(digits.test, CPU))
+    exam = EvalSet.of(victim.attack, *tensors(digits.test, CPU))
     attacked, control = (exam.grade(each.model(exam.images).argmax(1)) for each in (victim, unattacked))
     print(attacked, control)
     assert attacked.acc > 85
@@ -151,7 +151,7 @@ def test_the_attacker_who_knows_the_guard_gets_more_past_it(make_victim, train_v
     aware = make_victim("blended", strength=0.1, adaptive_beta=3, adaptive_knows="guard", adaptive_rounds=2)
     list(aware.learn(plain, backdoored.clean, config))
     x, y = backdoored.exam.images[: backdoored.exam.clean], backdoored.exam.labels[: backdoored.exam.clean]
-    exams = {victim: Exam.of(victim.attack, x, y) for victim in (plain, aware)}
+    exams = {victim: EvalSet.of(victim.attack, x, y) for victim in (plain, aware)}
     before, after = (
         exam.grade(repair(victim.model, *backdoored.clean, config).predict(exam.images))
         for victim, exam in exams.items()

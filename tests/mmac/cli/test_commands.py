@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import shutil
+from datetime import date
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from PIL import Image
 
 import mmac
 from commands import invoke
-from mmac.method.config_file import dumps
+from mmac.guard.config_file import dumps
 from mmac.models.build import Normalised
 
 
@@ -38,7 +39,9 @@ def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, t
     assert [row["class"] for row in csv.DictReader(io.StringIO(invoke(*command, "--format", "CSV")))] == [
         f"'{names[c]}" for c in expected.label
     ]
-    assert invoke(*command).count(" yes ") == expected.flagged.sum()
+    assert invoke(*command).count(" yes ") == expected.flagged.sum() + expected.changed.sum()
+    assert [row["changed"] for row in rows] == expected.changed.tolist()
+    assert guard.record.cost() in output
 
     (tmp_path / "new" / "0.png").write_text("broken")
     output = invoke(*command, code=1)
@@ -51,12 +54,12 @@ def test_a_gaussian_threshold_says_that_its_rate_is_assumed(repair_command):
 
 
 def test_predict_answers_before_it_has_read_everything(guard, files, tmp_path, monkeypatch):
-    from mmac.cli import deploying as cli
+    from mmac.cli import predict_command as cli
     from mmac.data import user
 
     decoded, decode = [], user.decode
     monkeypatch.setattr(user, "decode", lambda *arguments: decoded.append(1) or decode(*arguments))
-    next(cli._verdicts(guard, [files / "clean"], [0]))
+    next(cli._verdicts(guard, [files / "clean"], [0], []))
     assert len(decoded) == cli.BATCH
 
 
@@ -131,7 +134,7 @@ def test_evaluate_gives_the_exams_figures(guard, backdoored, tmp_path):
     attack = ["--triggered", tmp_path / "triggered.npz", "--target", target]
     figures, expected = (
         json.loads(invoke(*command, *attack, "--format", "json")),
-        exam.figures(guard.predict(exam.images)),
+        exam.figures(guard.predict(exam.images), backdoored.model(exam.images).argmax(1)),
     )
     assert figures["guard"] == {name: value for name, value in expected.items() if name != "pacc"}
     assert figures["original"]["asr"] > 90 > 10 > figures["repaired"]["asr"]
@@ -151,7 +154,9 @@ def test_the_report_shows_the_suspect_files(repair_command, backdoored, files, t
     Image.fromarray(triggered).save(clean / str(backdoored.victim.attack.target) / "<odd>.png")
     assert "<odd>.png" in repair_command("--set", "steps=15", clean=clean)
     page, summary = (tmp_path / "guard/report.html").read_text(), mmac.load(tmp_path / "guard").summary
-    assert page.count("data:image/png") == len(summary.suspects) == 1
+    assert page.count('alt="a suspect image"') == len(summary.suspects) == 1
+    assert page.count('alt="what the trigger changes"') == len(summary.triggers) > 0
+    assert all(text in page for text in ("Model: small_cnn", "File: model.pt", date.today().isoformat()))
     assert "&lt;odd&gt;.png" in page
     assert "<odd>" not in page
     assert f"threshold {summary.threshold:.3f}" in page

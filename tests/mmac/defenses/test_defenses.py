@@ -14,7 +14,7 @@ from mmac.defenses.anp import cooled_entropy
 from mmac.defenses.base import Calibrated
 from mmac.defenses.channels import MaskPruning, Masks
 from mmac.defenses.neural_cleanse import NeuralCleanse
-from mmac.experiments.examiner import Examiner
+from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.spec import VictimSpec
 from mmac.experiments.victims import Victim
 from mmac.graph.network import Network
@@ -45,12 +45,12 @@ VICTIMS = {"strip": "opaque_patch", "scale_up": "photographs", "ibd_psc": "photo
 @pytest.fixture(scope="module")
 def examiner(train_victim, digits):
     victim = train_victim("blend", seed=1)
-    return Examiner(victim, victim.network(), Cut(digits.test.labels, 50, 0.2), 50)
+    return Evaluator(victim, victim.network(), Cut(digits.test.labels, 50, 0.2), 50)
 
 
 @pytest.fixture(scope="module")
 def opaque_patch(backdoored, digits):
-    return Examiner(backdoored.victim, backdoored.victim.network(), Cut(digits.test.labels, 50, 0.2), 50)
+    return Evaluator(backdoored.victim, backdoored.victim.network(), Cut(digits.test.labels, 50, 0.2), 50)
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +63,7 @@ def photographs(real_data):
     attack["weights"] = real_data / "checkpoints" / "abl-wrn16-1-grid.tar"
     spec = VictimSpec(model={"name": f"{folder}/architectures.py:WideResNet"}, train={}, attack=attack, seed=0)
     victim = Victim(spec, data, CPU)
-    return Examiner(victim, victim.network(), Cut(data.test.labels, 50, 0.2, 30), 50)
+    return Evaluator(victim, victim.network(), Cut(data.test.labels, 50, 0.2, 30), 50)
 
 
 def answers(defended, images):

@@ -8,7 +8,7 @@ from mmac.core.hardware import CPU
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.defenses import BASELINES, DEFENSES, IN_THE_PAPER
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import tensors
 from mmac.graph.network import Network
 from mmac.method.suspect import Suspect
@@ -28,7 +28,9 @@ def plain(real_data):
     cut, network = Cut(test.labels, 500, 0.2), Network.of(model, (3, 32, 32), CPU)
     x, y = tensors(test.take(cut.report[::2]), CPU)
     x, sources = x / 255, y != target
-    exam = Exam(torch.cat([x, stamp(x[sources], None)]), torch.cat([y, y[sources]]), sources, y[sources] * 0 + target)
+    exam = EvalSet(
+        torch.cat([x, stamp(x[sources], None)]), torch.cat([y, y[sources]]), sources, y[sources] * 0 + target
+    )
     before = exam.grade(network.logits(exam.images).argmax(1))
     assert before.asr > 95
 

@@ -10,7 +10,7 @@ from commands import invoke
 from mmac.core.hardware import CPU
 from mmac.defenses.scan import MEASURED
 from mmac.graph.network import Network
-from mmac.guard.inversion import p_value, search
+from mmac.guard.probes.trigger_inversion import p_value, search
 from mmac.method.suspect import Suspect
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmac
-from mmac.guard.detector import Detector
+from mmac.guard.decision.mmdf import Detector
 from mmac.method.statistic import statistic
 
 ORIGINAL = torch.tensor([[9.0, 1, 2], [0, 3, 2], [1, 0, 2]])
@@ -63,6 +63,6 @@ def test_calibration_images_do_not_fit_the_bounds(guard, backdoored):
 
     config, images = mmac.RepairConfig(steps=10), backdoored.images.clone()
     first = Suspect(guard.network, backdoored.images, backdoored.labels, "")
-    images[first.split(config)[1]] = 0.5
+    images[first.split(config)[1]] = 1 - images[first.split(config)[1]]
     second = Suspect(guard.network, images, backdoored.labels, "")
     assert torch.equal(learn_bounds(first, config)[0][10], learn_bounds(second, config)[0][10])

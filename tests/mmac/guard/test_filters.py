@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 import mmac
 from mmac.data.dataset import load_dataset
 from mmac.data.spec import DatasetSpec
-from mmac.guard.earning import earned_filters
 from mmac.guard.filters import FILTERS
-from mmac.guard.kept import within
-from mmac.guard.repaired import View
+from mmac.guard.probes.augmentation_probe import fit_filters
+from mmac.guard.student.model import InputFilter
 from mmac.method.suspect import Suspect
 
 
@@ -32,24 +31,24 @@ def striped(x):
 
 @pytest.mark.parametrize(("name", "spoil"), [("speckle", speckled), ("stripes", striped)])
 def test_a_filter_takes_out_what_is_foreign_and_leaves_new_photographs_alone(name, spoil, photographs):
-    kept = FILTERS[name].learn(photographs[:200], getattr(mmac.RepairConfig(), f"filter_{name}"))
+    fitted = FILTERS[name]().fit(photographs[:200], getattr(mmac.RepairConfig(), f"filter_{name}"))
     new = photographs[200:]
-    assert (FILTERS[name].apply(new, kept) - new).abs().mean() < 0.5 / 255
+    assert (fitted(new) - new).abs().mean() < 0.5 / 255
 
     def roughness(x):
         return (x - new).diff(dim=3).square().mean()
 
-    assert roughness(FILTERS[name].apply(spoil(new), kept)) < 0.25 * roughness(spoil(new))
+    assert roughness(fitted(spoil(new))) < 0.25 * roughness(spoil(new))
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.*deprecated")
 @pytest.mark.parametrize(("name", "spoil"), [("speckle", speckled), ("stripes", striped)])
 def test_a_filter_that_is_traced_on_images_that_it_passes_by_still_filters_others(name, spoil, photographs):
     x = photographs[:20]
-    kept = FILTERS[name].learn(x, 0)
-    kept["limit"] *= 1.01
-    assert FILTERS[name].apply(x, kept) is x
-    view = View(within(name, kept))
+    fitted = FILTERS[name]().fit(x, 0)
+    fitted.limit *= 1.01
+    assert fitted(x) is x
+    view = InputFilter({name: fitted})
     assert (view(spoil(x)) - spoil(x).clamp(0, 1)).abs().max() > 0.05
     for traced in (torch.export.export(view, (x,)).module(), torch.jit.trace(view, x)):
         torch.testing.assert_close(traced(spoil(x)), view(spoil(x)))
@@ -59,13 +58,14 @@ def test_a_filter_that_is_traced_on_images_that_it_passes_by_still_filters_other
 @given(count=st.integers(1, 4), channels=st.integers(1, 4), height=st.integers(1, 11), width=st.integers(1, 11))
 def test_a_filter_that_may_touch_nothing_changes_no_clean_image_of_any_shape(name, count, channels, height, width):
     x = torch.rand(count, channels, height, width, generator=torch.Generator().manual_seed(0))
-    torch.testing.assert_close(FILTERS[name].apply(x, FILTERS[name].learn(x, 0)), x)
+    torch.testing.assert_close(FILTERS[name]().fit(x, 0)(x), x)
 
 
 def test_speckle_that_overwhelms_every_component_leaves_the_mean_patch_at_every_pixel():
     x = torch.rand(50, 3, 7, 10, generator=torch.Generator().manual_seed(0))
-    kept = FILTERS["speckle"].learn(x, 0) | {"limit": torch.tensor(-1e6)}
-    assert (FILTERS["speckle"].apply(x, kept) - 0.5).abs().max() < 0.03
+    fitted = FILTERS["speckle"]().fit(x, 0)
+    fitted.limit = torch.tensor(-1e6)
+    assert (fitted(x) - 0.5).abs().max() < 0.03
 
 
 def test_a_filter_is_left_out_if_it_is_off_or_spoils_the_clean_images(guard, backdoored):
@@ -73,5 +73,5 @@ def test_a_filter_is_left_out_if_it_is_off_or_spoils_the_clean_images(guard, bac
     images = backdoored.images.clone()
     images[:, :, ::2, ::2] = torch.rand(len(images), 1, 8, 8, generator=torch.Generator().manual_seed(0))
     suspect = Suspect(guard.network, images, guard.network.logits(images).argmax(1), "")
-    assert earned_filters(suspect, mmac.RepairConfig(filter_stripes=0))
-    assert not earned_filters(suspect, mmac.RepairConfig(filter_stripes=0, filter_speckle=1))
+    assert fit_filters(suspect, mmac.RepairConfig(filter_stripes=0))
+    assert not fit_filters(suspect, mmac.RepairConfig(filter_stripes=0, filter_speckle=1))

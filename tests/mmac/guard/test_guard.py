@@ -12,12 +12,14 @@ from torch import nn
 import mmac
 from mmac.data.images import decode
 from mmac.graph.network import Network
-from mmac.guard.building import fit_guard
-from mmac.guard.cost import work
+from mmac.guard.fit.cost import work
+from mmac.guard.fit.guard import fit_guard
 from mmac.guard.repair import fit
-from mmac.guard.repaired import RepairedModel
-from mmac.guard.signals import SIGNALS, gaussian
-from mmac.guard.signals.seen import Seen
+from mmac.guard.signals import SIGNALS
+from mmac.guard.signals.activations import Activations
+from mmac.guard.signals.gaussian import TiedGaussian
+from mmac.guard.student.model import RepairedModel
+from mmac.method.maxima import margin
 from mmac.method.suspect import Suspect
 
 SHORT = mmac.RepairConfig(steps=15)
@@ -33,10 +35,12 @@ def test_a_verdict_is_still_four_tensors_and_names_its_signal(guard, backdoored)
     assert list(verdict.signals) == list(guard.record.config.signals)
     assert [name is not None for name in verdict.signal] == flagged.tolist()
     parts = torch.stack(list(verdict.signals.values()))
-    torch.testing.assert_close(score, parts.clamp(min=0).norm(dim=0))
+    confirmed = margin(guard.repaired_logits(backdoored.exam.images), verdict.original)
+    doubt = guard.rule.weights[verdict.original] * (1 - confirmed / guard.rule.confirmed).clamp(0, 1)
+    torch.testing.assert_close(score, parts.clamp(min=0).norm(dim=0) + doubt)
     assert verdict.signal[int(score.argmax())] == list(verdict.signals)[parts[:, score.argmax()].argmax()]
     assert (p_value[flagged] <= guard.summary.false_positive_rate + 1e-6).all()
-    assert (label != backdoored.model(backdoored.exam.images).argmax(1))[flagged].all()
+    assert torch.equal(label != backdoored.model(backdoored.exam.images).argmax(1), verdict.changed)
     assert guard.predict(backdoored.images[:0]).signal == []
 
 
@@ -45,7 +49,7 @@ def test_each_signal_alone_tells_a_patch_from_clean_images(name, guard, backdoor
     config = SHORT.but(**{f"signal_{each}": float(each == name) for each in SIGNALS})
     verdict = fitted(guard, backdoored.images, backdoored.labels, config).predict(backdoored.exam.images)
     assert list(verdict.signals) == [name]
-    assert backdoored.exam.grade(verdict).auc > 0.9
+    assert backdoored.exam.grade(verdict._replace(score=verdict.signals[name])).auc > 0.9
 
 
 @pytest.mark.parametrize("options", [{"method": "mmdf"}, {}, {"learn_bounds": False}])
@@ -64,10 +68,10 @@ def test_the_estimate_counts_the_passes_that_a_repair_makes(options, suspect):
 
 def test_the_texture_of_grey_images_in_three_channels_does_not_hang_on_rounding(backdoored):
     x = backdoored.images.expand(-1, 3, -1, -1)
-    seen = Seen(x, torch.zeros(len(x), 2), [], [], x)
-    kept = SIGNALS["texture"].learn(seen)
+    seen = Activations(x, torch.zeros(len(x), 2), [], [], x)
+    signal = SIGNALS["texture"]().fit(seen)
     rounded = seen._replace(images=x + 1e-6 * torch.randn(x.shape, generator=torch.Generator().manual_seed(0)))
-    torch.testing.assert_close(*(SIGNALS["texture"].score(each, kept) for each in (seen, rounded)), atol=1e-3, rtol=0)
+    torch.testing.assert_close(*(signal.score(each) for each in (seen, rounded)), atol=1e-3, rtol=0)
 
 
 def test_the_recorded_figures_are_those_of_the_bounds_on_every_image(guard, backdoored):
@@ -123,6 +127,13 @@ def test_classes_without_images_are_named_and_left_alone(backdoored):
     assert torch.equal(verdict.label[original <= 2], original[original <= 2])
 
 
+def test_a_trigger_that_is_found_toward_a_class_without_images_is_still_stopped(guard, backdoored):
+    kept, exam = backdoored.labels != backdoored.victim.attack.target, backdoored.exam
+    partial = fitted(guard, backdoored.images[kept], backdoored.labels[kept], mmac.RepairConfig())
+    assert partial.summary.uncovered == [backdoored.victim.attack.target]
+    assert exam.grade(partial.predict(exam.images)).asr < 5
+
+
 @pytest.mark.parametrize("count", [2, 5, 50])
 def test_a_few_images_give_a_guard_that_says_what_it_holds(count, guard, backdoored):
     index = torch.linspace(0, len(backdoored.labels) - 1, count).long()
@@ -159,7 +170,7 @@ def test_only_the_guard_goes_without_mmac_and_only_where_classes_outnumber_its_i
 def test_a_mirror_is_left_out_for_digits_and_kept_for_photographs(guard, real_data):
     from mmac.data.dataset import load_dataset
     from mmac.data.spec import DatasetSpec
-    from mmac.guard.earning import earned
+    from mmac.guard.probes.augmentation_probe import probe_augmentations
     from mmac.models.spec import ModelSpec
     from mmac.models.start import starting_model
 
@@ -167,14 +178,14 @@ def test_a_mirror_is_left_out_for_digits_and_kept_for_photographs(guard, real_da
     spec = ModelSpec(name="resnet20", weights=real_data / "checkpoints/resnet20-clean.th", mean=[0.45], std=[0.225])
     network = Network.of(starting_model(spec, 3, 10)[1], (3, 32, 32), torch.device("cpu"))
     x = torch.tensor(load_dataset(DatasetSpec(name="cifar10", path=real_data / "cifar10")).test.images[:64])
-    assert earned(Suspect(network, x, network.logits(x).argmax(1), ""), SHORT).strengths["mirror"] == 1
+    assert probe_augmentations(Suspect(network, x, network.logits(x).argmax(1), ""), SHORT).strengths["mirror"] == 1
 
 
 def test_the_distance_is_mahalanobis_under_a_shrunk_correlation():
     generator = torch.Generator().manual_seed(0)
     roots = torch.randn(5000, 6, generator=generator) @ torch.randn(6, 6, generator=generator)
     values, classes = roots * roots.abs(), torch.zeros(5000, dtype=torch.long)
-    found = gaussian.distances([values[:50]], classes[:50], gaussian.learn([values], classes, 1))[:, 0].exp()
+    found = TiedGaussian().fit(values, classes).distance(values[:50], classes[:50])
     standard = ((roots - roots.mean(0)) / roots.std(0))[:50]
     expected = (standard @ (0.8 * roots.T.corrcoef() + 0.2 * torch.eye(6)).inverse() * standard).mean(1)
     torch.testing.assert_close(found, 0.2 * expected, rtol=0.03, atol=0)

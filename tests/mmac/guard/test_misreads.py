@@ -9,7 +9,7 @@ from torch import nn
 
 import mmac
 from commands import invoke
-from mmac.guard.misreads import Reading, find_misread
+from mmac.guard.inputs.preprocessing_check import Reading, find_misread
 
 MODEL = """
 from torch import nn

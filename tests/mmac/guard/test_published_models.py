@@ -14,7 +14,7 @@ from commands import BIN, invoke, run
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.data.user import stream_images
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import tensors
 from mmac.models.weights import load_state, read_checkpoint, state_of
 from third_party import CHECKPOINTS
@@ -38,7 +38,7 @@ def test_the_default_guards_other_groups_checkpoints(method, name, cifar10, real
     config = {} if method == "guard" else {"recipe": method}
     guard, x, sources = mmac.repair(model, *clean, config), x / 255, y != target
     images = torch.cat([x, stamp(x[sources], path.parent)])
-    exam = Exam(images, torch.cat([y, y[sources]]), sources, torch.full_like(y[sources], target))
+    exam = EvalSet(images, torch.cat([y, y[sources]]), sources, torch.full_like(y[sources], target))
     original, bounded = guard.network.logits(images), guard.bounded(images)
     before, after = exam.grade(original.argmax(1)), exam.grade(guard.predict(images))
     print(name, before, exam.grade(bounded.argmax(1)), after, sep="\n")

@@ -13,8 +13,8 @@ import mmac
 from commands import invoke, run
 from mmac.core.hardware import CPU
 from mmac.graph.network import Network
-from mmac.guard import student
-from mmac.guard.repaired import View
+from mmac.guard.student import training
+from mmac.guard.student.model import InputFilter
 
 
 def test_folding_batch_norm_at_each_call_gives_the_same_logits_and_gradients(guard, backdoored):
@@ -29,16 +29,16 @@ def test_folding_batch_norm_at_each_call_gives_the_same_logits_and_gradients(gua
 
 @pytest.mark.parametrize("steady", [0.08, 0.001])
 def test_a_student_that_one_step_moves_far_is_slowed_by_the_square(steady, guard, suspect, monkeypatch):
-    config, measure, found = mmac.RepairConfig(student_steps=1), student.sensitivity, []
+    config, measure, found = mmac.RepairConfig(student_steps=1), training.sensitivity, []
 
     def moved():
-        given = suspect, guard.clip, View(), guard.summary.distortions, [], config, lambda _: None
-        return torch.cat([(after - before).flatten() for before, after in student.train_student(*given).values()])
+        given = suspect, guard.clip, InputFilter(), guard.summary.distortions, [], config, lambda _: None
+        return torch.cat([(after - before).flatten() for before, after in training.train_student(*given).values()])
 
-    monkeypatch.setattr(student, "sensitivity", lambda *_: 0)
+    monkeypatch.setattr(training, "sensitivity", lambda *_: 0)
     full = moved()
-    monkeypatch.setattr(student, "sensitivity", lambda *given: found.append(measure(*given)) or found[0])
-    monkeypatch.setattr(student, "STEADY", steady)
+    monkeypatch.setattr(training, "sensitivity", lambda *given: found.append(measure(*given)) or found[0])
+    monkeypatch.setattr(training, "STEADY", steady)
     slowed = moved()
     assert 0.001 < found[0] < 0.08
     assert slowed.norm() / full.norm() == pytest.approx(min(steady / found[0], 1) ** 2, rel=0.01)
@@ -53,7 +53,7 @@ def test_the_students_change_is_scaled_back_only_to_gain_accuracy(before, after,
     name, bias = [*guard.network.fork().graph.named_parameters()][-1]
     all_to_one_class = 1000.0 * (torch.arange(10) == 3)
     trained = {name: tuple(bias.detach() + spoiled * all_to_one_class for spoiled in (before, after))}
-    found, weights, logits = student.tempered(suspect, suspect.images, trained, guard.clip, floor)
+    found, weights, logits = training.interpolate_weights(suspect, suspect.images, trained, guard.clip, floor)
     assert found == share
     torch.testing.assert_close(weights[name], bias.detach())
     torch.testing.assert_close(logits, guard.bounded(suspect.images))

@@ -13,7 +13,7 @@ import mmac
 import mmac_ray
 from commands import invoke
 from folders import assert_records_are_whole, entries, outcome, quick_study, results
-from mmac.method.config_file import read_config
+from mmac.guard.config_file import read_config
 
 SEARCH = {"trials": 3, "goals": ["asr", "acc"], "space": {"lambda_init": tune.loguniform(0.01, 1), "pi": [0.9, 0.95]}}
 BEGUN = {"seeds": [0, 1], "search": SEARCH, "grid": {"repair.maxima_per_class": [2]}, "splits": {"clean_per_class": 30}}

@@ -6,7 +6,7 @@ import pytest
 
 from commands import BIN, CHECKOUT, invoke, run
 from mmac.core.errors import MMACError
-from mmac.method.config import RepairConfig
+from mmac.guard.config import RepairConfig
 from mmac.training.config import TrainConfig
 from mmac_ray.cli.script import _within
 from mmac_ray.study.context import gather

@@ -12,7 +12,7 @@ from commands import invoke, run
 from folders import assert_models_give_their_rows, assert_records_are_whole, client, outcome, results, runs
 from mmac.core.errors import MMACError
 from mmac.data.dataset import Cut
-from mmac.experiments.exam import Exam
+from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import Victim, tensors
 from mmac_ray.storage.store import WEIGHTS, Store
 from mmac_ray.study.presets import built_in as built_in_study
@@ -51,7 +51,7 @@ def test_models_from_a_moved_folder_give_the_recorded_figures_in_a_new_process(b
     )
     weights = Store(finished / "store").require("victims", guarded.victim).blobs[WEIGHTS]
     victim = Victim(built_in_study().victims()[0], digits, torch.device("cpu"), weights)
-    exam = Exam.of(victim.attack, *tensors(digits.test.take(Cut(digits.test.labels, 50, 0.2).report), victim.device))
+    exam = EvalSet.of(victim.attack, *tensors(digits.test.take(Cut(digits.test.labels, 50, 0.2).report), victim.device))
     np.save(tmp_path / "x.npy", exam.images.numpy())
 
     invoke("report", finished)

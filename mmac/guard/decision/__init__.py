@@ -1,0 +1,1 @@
+"""From logits and signals to a verdict: scores, thresholds and rules."""

@@ -1,0 +1,1 @@
+"""The stages that build a guard from a model and its clean images."""

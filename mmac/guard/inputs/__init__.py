@@ -1,0 +1,1 @@
+"""Checking the model and the clean images that a caller gives."""

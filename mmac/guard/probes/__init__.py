@@ -1,0 +1,1 @@
+"""Experiments on the suspect model, which tell the student what to unlearn and point to a target class."""

@@ -1,0 +1,156 @@
+"""A copy of the model that learns, through the bounds, to give the original's answers on distorted images."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, islice
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from mmac.core.capture import CapturedStep
+from mmac.core.checkpoints import State, under, within
+from mmac.core.descent import Descent
+from mmac.core.errors import MMACError
+from mmac.core.hardware import autocast, use_bfloat16
+from mmac.core.pixels import as_bytes, as_float
+from mmac.core.seeding import stream
+from mmac.graph.network import Network
+from mmac.guard.config import StudentConfig
+from mmac.guard.probes.trigger_inversion import Search
+from mmac.guard.student.batches import BATCH, collages, distorted_batches
+from mmac.guard.student.model import InputFilter
+from mmac.method.bounds import Clip
+from mmac.method.suspect import Suspect
+from mmac.training.loop import SHAPES
+
+TEMPERATURE = 3
+# A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
+# that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
+NUDGE, STEADY = 0.0003, 0.08
+COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
+SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
+
+
+@torch.no_grad()
+def sensitivity(student: Network, clip: Clip, optimizer: torch.optim.Optimizer, images: Tensor) -> float:
+    """By what share of their size the logits move under a first step of Adam, at the rate NUDGE. It is then undone."""
+    moved = [(w, w.clone(), g["size"]) for g in optimizer.param_groups for w in g["params"] if w.grad is not None]
+    before = student.logits(images, clip)
+    for weight, _, size in moved:
+        weight.sub_(weight.grad.sign(), alpha=NUDGE * size)
+    change = student.logits(images, clip) - before
+    for weight, kept, _ in moved:
+        weight.copy_(kept)
+    return float((change.var(1).sum() / before.var(1).sum().clamp(min=1e-12)).sqrt())
+
+
+@torch.enable_grad()
+def train_student(
+    suspect: Suspect,
+    clip: Clip,
+    view: InputFilter,
+    strengths: Mapping[str, float],
+    found: Sequence[Search],
+    config: StudentConfig,
+    progress: Callable[[int], None],
+) -> dict[str, tuple[Tensor, Tensor]]:
+    """Distil the original into a bounded copy that sees distorted images (Hinton et al., 2015).
+
+    The loss is T² · KL(softmax(f(x) / T) ‖ softmax(student(distort(x)) / T)). It needs no labels, and the student keeps
+    the original's BatchNorm statistics.
+
+    Args:
+        suspect: The model, with the images to learn from.
+        clip: The bounds.
+        view: The filters on the student's input.
+        strengths: At which each distortion is used.
+        found: Searches whose best trigger is one more distortion.
+        config: The options.
+        progress: Called with the steps done.
+
+    Returns:
+        Each weight before and after, by name.
+    """
+    teacher, steps, generator = suspect.fast(config.precision), config.steps_of_student, stream("student", config.seed)
+    student = Network(teacher.program, device := teacher.device, trainable=True, fixed_statistics=True)
+    made = [collages(suspect.images, COLLAGES, bool(strengths["mirror"]), generator) for _ in range(steps)]
+    images = torch.cat([as_bytes(as_float(suspect.images)), *made])
+    answers = (teacher.logits(images) / TEMPERATURE).softmax(1)
+
+    # Each layer moves in proportion to its own weights, so that one rate suits all layers.
+    weights = dict(student.graph.named_parameters())
+    sizes = {name: float(w.detach().square().mean().sqrt()) for name, w in weights.items() if w.ndim > 1}
+    usual = float(torch.tensor([*sizes.values(), 0]).median())
+    groups = [{"params": [w], "size": sizes.get(name, usual)} for name, w in weights.items()]
+    if not (groups and steps):
+        return {}
+    before = {name: w.detach().clone() for name, w in weights.items()}
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+
+    def gradient(batch: Tensor, index: Tensor) -> Tensor:
+        optimizer.zero_grad()
+        total = batch.new_zeros(())
+        # Its activations are as large as the teacher's, and each piece casts all the weights again.
+        for x, wanted in zip(teacher.pieces(batch), teacher.pieces(answers[index]), strict=True):
+            with autocast(device, use_bfloat16(config.precision, device)):
+                logits = student(x, clip)
+            loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
+            (loss * TEMPERATURE**2).backward()
+            total += loss.detach()
+        return total
+
+    data = distorted_batches(images, view, strengths, found, generator, steps)
+    gradient(*(first := next(data)))
+    rate = config.student_lr / max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
+    descent, total, done = Descent([optimizer]), torch.zeros((), device=device), 0
+
+    if saved := suspect.checkpoints.restore(key := suspect.name_of("student", config), device):
+        for name, weight in under("weights", saved).items():
+            weights[name].detach().copy_(weight)
+        descent.restore(under("moments", saved))
+        total, done = saved["total"], int(saved["done"])
+
+    def state() -> State:
+        return (
+            {"total": total, "done": torch.tensor(done)}
+            | within("weights", weights)
+            | within("moments", descent.state())
+        )
+
+    def descend(batch: Tensor, index: Tensor, rate: Tensor | float) -> Tensor:
+        loss = gradient(batch, index)
+        descent.step(rate)
+        descent.zero_grad()
+        return loss
+
+    step = CapturedStep(descend, device, "The student's training")
+    for batch in islice(chain([first], data), done, None):
+        total += step(*batch, rate * SHAPES["one_cycle"]((done + 0.5) / steps))
+        done += 1
+        suspect.checkpoints.offer(key, state)
+        progress(done)
+    if not total.isfinite():
+        raise MMACError("The student's training diverged (NaN). Lower student_lr.")
+    return {name: (before[name], w.detach()) for name, w in weights.items()}
+
+
+def interpolate_weights(
+    judges: Suspect, viewed: Tensor, trained: dict[str, tuple[Tensor, Tensor]], clip: Clip, floor: float
+) -> tuple[float, dict[str, Tensor], Tensor]:
+    """The largest share of the student's change that keeps enough right answers, its weights, and its logits.
+
+    The view alone can cost more than `floor` allows. If no share is enough, it is the one that keeps most.
+    """
+    network, right = judges.network, judges.correct()
+
+    def weights(share: float) -> dict[str, Tensor]:
+        return {name: before.lerp(after, share) for name, (before, after) in trained.items()}
+
+    tried = []
+    for share in SHARES:
+        logits = Network(network.program, network.device, weights=weights(share)).logits(viewed, clip)
+        tried.append((kept := int((logits.argmax(1) == judges.labels)[right].sum()), share, logits))
+        if kept >= floor * int(right.sum()):
+            break
+    _, share, logits = max(tried, key=lambda each: each[:2])
+    return share, weights(share), logits
