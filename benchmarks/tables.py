@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks import harmless
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.keep import RESULTS, Kept, read
 from mmac.cli.errors import friendly
@@ -166,6 +167,7 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "asr": asr,
     "headline": headline,
     "signals": signals,
+    "harmless": harmless.table,
     "grids": grids,
     "attacks": attacks,
     **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},

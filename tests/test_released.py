@@ -137,6 +137,8 @@ def definitions(path):
 def assert_takes_the_same_arguments(node, now, where):
     if isinstance(node, ast.ClassDef):
         for member in node.body:
+            if isinstance(member, ast.AnnAssign) and [getattr(base, "id", "") for base in node.bases] == ["NamedTuple"]:
+                assert issubclass(now, tuple), where
             public = isinstance(member, ast.FunctionDef) and (member.name == "__init__" or member.name[0] != "_")
             if public and f"{where}.{member.name}" not in DELETED:
                 assert_takes_the_same_arguments(

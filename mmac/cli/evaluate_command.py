@@ -16,14 +16,8 @@ if TYPE_CHECKING:
     from mmac.guard.guard import Guard
 
 Style = Annotated[Literal["table", "json"], Option("--format", case_sensitive=False)]
-HEADINGS = {
-    "acc": "accuracy",
-    "fpr": "false positives",
-    "changed": "answers changed",
-    "class_loss": "worst class loss",
-    "asr": "attack success",
-    "tpr": "triggers flagged",
-}
+HEADINGS = {"acc": "accuracy", "fpr": "false positives", "asr": "attack success", "tpr": "triggers flagged"}
+HEADINGS |= {"changed": "answers changed", "class_loss": "worst class loss"}
 
 
 def evaluate(

@@ -20,13 +20,13 @@ def distinct_images(images: Tensor) -> Tensor:
 
     Thumbnails are compared after their brightness and contrast are made equal, also when mirrored or slightly shifted.
     """
-    size = [min(side, SIDE) for side in images.shape[2:]]
+    size = min(images.shape[2], SIDE), min(images.shape[3], SIDE)
     small = torch.cat([F.adaptive_avg_pool2d(as_float(part.cpu()), size) for part in images.split(64)])
     reach = SHIFT * (min(size) == SIDE and len(images) <= SHIFTED_UP_TO)
     centred = _thumbnails(small, reach, 0, 0)
     radius = NEAR * float(F.pdist(centred[:: -(-len(images) // BLOCK)]).nanmedian().nan_to_num()) + 1e-3
-    copied = torch.zeros(len(images), dtype=torch.bool)
-    for view, down, across in product((small, small.flip(3)), *[range(-reach, reach + 1)] * 2):
+    copied, shifts = torch.zeros(len(images), dtype=torch.bool), range(-reach, reach + 1)
+    for view, down, across in product((small, small.flip(3)), shifts, shifts):
         moved = _thumbnails(view, reach, down, across)
         for start in range(0, len(images), BLOCK):
             near = torch.cdist(centred[start : start + BLOCK], moved[: start + BLOCK]) <= radius

@@ -5,7 +5,7 @@ This module imports no torch, so that a study's driver need not either.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 from pydantic import Field
@@ -86,6 +86,14 @@ class Defense(Config):
     def wants_target(self) -> bool:
         """Whether it is told the attack's target class, which no real defender knows."""
         return False
+
+    def default_space(self) -> Space:
+        """What a study searches, given the options that are fixed. It is `space`, unless a subclass says otherwise."""
+        return self.space
+
+    def unread_options(self, searched: Collection[str]) -> Collection[str]:
+        """The options that do nothing while these are searched, and that a study therefore refuses to search."""
+        return ()
 
     def defend(self, case: Case) -> Repaired | Calibrated | Finding:
         """Work on a copy of the model, from its clean images alone."""

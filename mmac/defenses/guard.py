@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, ClassVar
 
 from mmac.defenses.base import Calibrated, InputDetector, Repair, Repaired, Space, on_latest
-from mmac.guard.config import RepairConfig
+from mmac.guard.config import BUDGET_ONLY, RepairConfig, WatchOptions
 
 if TYPE_CHECKING:
     from mmac.defenses.case import Case
@@ -16,6 +17,13 @@ SPACE: Space = {
     "max_changed": {"log_uniform": [0.005, 0.05]},
     "noise": {"uniform": [0.0, 0.03]},
 }
+WATCH_SPACE: Space = {
+    "student_lr": SPACE["student_lr"],
+    "signal_student": SPACE["signal_student"],
+    "doubt": {"log_uniform": [0.003, 0.05]},
+    "watch": {"uniform": [0.0, 0.6]},
+    "noise": SPACE["noise"],
+}
 
 
 class Guarded(InputDetector, RepairConfig):
@@ -23,6 +31,12 @@ class Guarded(InputDetector, RepairConfig):
 
     title: ClassVar[str] = "Guard"
     space: ClassVar[Space] = SPACE
+
+    def default_space(self) -> Space:
+        return WATCH_SPACE if self.uses_watch_rule and self.space is SPACE else self.space
+
+    def unread_options(self, searched: Collection[str]) -> Collection[str]:
+        return BUDGET_ONLY if self.uses_watch_rule or set(searched) & set(WatchOptions._fields) else ()
 
     def defend(self, case: Case) -> Calibrated:
         fitted = _Fitted.of(case, self)
@@ -34,6 +48,16 @@ class GuardRepaired(Repair, RepairConfig):
 
     title: ClassVar[str] = "Guard's repaired model"
     space: ClassVar[Space] = {name: SPACE[name] for name in ("student_lr", "noise")}
+
+    def default_space(self) -> Space:
+        return (
+            {name: WATCH_SPACE[name] for name in ("student_lr", "watch", "noise")}
+            if self.uses_watch_rule
+            else self.space
+        )
+
+    def unread_options(self, searched: Collection[str]) -> Collection[str]:
+        return BUDGET_ONLY
 
     def defend(self, case: Case) -> Repaired:
         fitted = _Fitted.of(case, self)

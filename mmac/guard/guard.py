@@ -158,8 +158,8 @@ class Guard:
             "threshold": self.detector.threshold,
             "learned_from": self.learned_from,
         }
-        for part in filter(None, (self.scorer, self.rule)):
-            state |= part.state()
+        if self.scorer and self.rule:
+            state |= self.scorer.state() | self.rule.state()
         for name, bounds in self.bounds.items():
             state |= {f"{side}/{name}": t for side, t in bounds._asdict().items() if t is not None}
         for kind, trigger in self.triggers.items():

@@ -78,7 +78,11 @@ def _costs(guard: Guard, suspect: Suspect, verdict: GuardVerdict, names: list[st
     tallies = [labels[index], *(labels[index[hits.cpu()[index]]] for hits in marks)]
     counts = torch.stack([each.bincount(minlength=len(names)) for each in tallies], 1)
     rows = zip(["All", *names], [counts.sum(0).tolist(), *counts.tolist()], strict=True)
-    promised = [summary.changed_rate, *(summary.class_changed_rates or [None] * len(names))]
+    promised = (
+        [None] * (1 + len(names))
+        if summary.changed_rate is None
+        else [summary.changed_rate, *summary.class_changed_rates]
+    )
     return [ClassCost(name, *row, rate) for (name, row), rate in zip(rows, promised, strict=True) if row[0]]  # type: ignore[call-arg]
 
 

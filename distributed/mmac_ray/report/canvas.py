@@ -3,7 +3,6 @@
 import io
 import textwrap
 import warnings
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
@@ -42,15 +41,23 @@ class Panel(NamedTuple):
     pdf: bytes
 
 
-@dataclass(frozen=True)
-class Plate:
-    """Rendered panels with their words. A page puts up to `columns` of them in a row."""
-
+class _Preview(NamedTuple):
     title: str
     caption: str
     png: bytes  # of the first panel
+
+
+class Plate(_Preview):
+    """Rendered panels with their words. A page puts up to `columns` of them in a row. It unpacks as its preview."""
+
     panels: tuple[Panel, ...] = ()
     columns: int = 3
+
+    def with_panels(self, panels: tuple[Panel, ...], columns: int) -> "Plate":
+        """A copy that has these panels."""
+        made = Plate(*self)
+        made.panels, made.columns = panels, columns
+        return made
 
     def files(self, name: str) -> dict[str, bytes]:
         """Each panel as SVG and PDF, numbered if there are several, and the first as a PNG to preview."""
@@ -100,7 +107,7 @@ def plate(figure: Figure, title: str, caption: str, legend: bool = True) -> Plat
             _finish(part, legend)
             rendered.append(Panel(_saved(part, "svg", metadata={"Date": None}), _saved(part, "pdf")))
         png = _saved(parts[0], "png", dpi=150)
-    return Plate(title, caption, png, tuple(rendered), getattr(figure, "columns", 1))
+    return Plate(title, caption, png).with_panels(tuple(rendered), getattr(figure, "columns", 1))
 
 
 def _finish(figure: Figure, legend: bool) -> None:

@@ -3,7 +3,6 @@
 import base64
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +42,7 @@ def plates(findings: Findings) -> dict[str, Plate]:
 
 
 def _prefaced(plate: Plate | None, text: str) -> Plate | None:
-    return plate and replace(plate, caption=f"{text} {plate.caption}")
+    return plate and plate._replace(caption=f"{text} {plate.caption}").with_panels(plate.panels, plate.columns)
 
 
 def _of_examples(findings: Findings) -> str:

@@ -81,7 +81,7 @@ def _specs(study: Study, family: Family, options: dict[str, Any], grids: list[Gr
     for index, name in enumerate(tuned or listed[-1:]):
         shown = tuple(other for other in listed if other == name or (other not in tuned and index == 0))
         trials = study.search.trials if tuned else untuned_trials
-        space = _space(study, name) if trials else {}
+        space = _space(study, name, options) if trials else {}
         yield DefenseSpec(name, options, family.members, shown, trials, space, grids * (index == 0), tuple(listed))
 
 
@@ -106,17 +106,19 @@ def title(name: str) -> str:
     return vars(kind).get("title") or kind.__name__
 
 
-def _space(study: Study, name: str) -> Space:
-    kind = DEFENSES.find(name)
+def _space(study: Study, name: str, options: dict[str, Any]) -> Space:
+    defense = (kind := DEFENSES.find(name)).stored(options)
     if name in study.tuned:
         has = ("fpr", "tpr") if issubclass(kind, ModelScan) else ("acc", "asr", "pacc")
         with _invalid("search.goals"):
             for goal in () if issubclass(kind, InputDetector) else set(study.search.goals) - set(has):
                 raise ValueError(f"{name} has no {goal}. Choose among {', '.join(has)}, or leave it untuned.")
     with _invalid(f"search.spaces.{name}"):
-        default = study.search.space if name in DEFAULT_FAMILY.members else kind.space
+        default = study.search.space if name in DEFAULT_FAMILY.members else defense.default_space()
         space = checked(study.search.spaces.get(name, default), kind)
-        for option in (option for option in space if option in family_of(name).unused):
+        for option in (
+            option for option in space if option in (*family_of(name).unused, *defense.unread_options(space))
+        ):
             raise ValueError(f"{option} does nothing for {name}, so it can't be searched. Take it out of the space.")
         if not space and study.search.trials > 1:
             raise ValueError("there is nothing to search. Give a space here, or as the class's `space`.")

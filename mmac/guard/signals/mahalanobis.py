@@ -55,8 +55,10 @@ class Mahalanobis(Signal):
     def load(self, state: State) -> Self:
         gaussians = [TiedGaussian() for name in state if name.endswith("_centres")]
         for name, tensor in state.items():
-            numbered = re.fullmatch(r"(\d+)_(\w+)", name)
-            setattr(*((gaussians[int(numbered[1])], numbered[2]) if numbered else (self, name)), tensor)
+            if numbered := re.fullmatch(r"(\d+)_(\w+)", name):
+                setattr(gaussians[int(numbered[1])], numbered[2], tensor)
+            else:
+                setattr(self, name, tensor)
         self._set_gaussians(gaussians)
         return self
 

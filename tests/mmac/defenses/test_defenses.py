@@ -126,12 +126,13 @@ def test_a_defense_that_does_nothing_breaks_the_contract(kind, examiner):
         assert_contract(kind(), examiner)
 
 
-def test_a_detector_never_sees_the_images_that_set_its_threshold(examiner):
+@pytest.mark.parametrize("threshold", ["conformal", "gaussian"])
+def test_a_detector_never_sees_the_images_that_set_its_threshold(threshold, examiner):
     class Memory(mmac.InputDetector):
         def scorer(self, case):
             return lambda x: mmac.Scores(torch.cdist(x.flatten(1), case.images.flatten(1)).amin(1))
 
-    figures = examiner.grade({"memory": Memory(theta=0.1)}, "report").metrics["memory"]
+    figures = examiner.grade({"memory": Memory(theta=0.1, threshold=threshold)}, "report").metrics["memory"]
     assert 3 < figures["fpr"] < 20, "had it seen them, its threshold would be 0, and all would be flagged"
     assert figures["acc"] <= 100 - figures["fpr"], "with no corrected label, a flag rejects"
 

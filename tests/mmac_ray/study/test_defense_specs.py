@@ -3,6 +3,7 @@ import pytest
 from mmac.core.errors import MMACError
 from mmac_ray.study.defense_specs import defense_specs
 from mmac_ray.study.files import resolve
+from mmac_ray.study.schema import Study
 
 
 def lineup(*settings):
@@ -66,3 +67,24 @@ def test_a_value_that_an_earlier_release_implied_is_not_taken_for_todays_default
     assert mmdf.defense({}).share_of_offsets == 0
     assert not anp.defense({}).cooled
     assert mmdf.configured({}) != mmdf.configured({"offset_share": None})
+
+
+@pytest.mark.parametrize(
+    ("name", "space", "option"),
+    [
+        ("mmac", {"watch": [0.1, 0.2]}, "watch"),
+        ("mmdf", {"student_lr": [0.1, 0.2]}, "student_lr"),
+        ("guard", {"watch": [0.1, 0.2], "max_changed": [0.01, 0.02]}, "max_changed"),
+    ],
+)
+def test_an_option_that_does_nothing_is_not_searched(name, space, option):
+    with pytest.raises(MMACError, match=f"{option} does nothing for {name}"):
+        defense_specs(Study(defenses=[name], search={"trials": 2, "tune": [name], "spaces": {name: space}}))
+
+
+def test_the_guards_space_follows_its_rule():
+    def space(**options):
+        study = Study(defenses=["guard"], options={"guard": options}, search={"trials": 2, "tune": ["guard"]})
+        return defense_specs(study)[0].space.keys() & {"watch", "max_changed"}
+
+    assert (space(), space(doubt=0.01)) == ({"max_changed"}, {"watch"})

@@ -1,0 +1,107 @@
+"""python -m benchmarks.harmless DIR...: what finished studies' guards cost on harmlessly changed images.
+
+Each study leaves a file in results/harmless, with the plain and the guarded accuracy of each victim under each change.
+"""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+import torch.nn.functional as F
+import typer
+from torch import Tensor
+from torchvision.transforms.functional import InterpolationMode, rotate
+
+from benchmarks.keep import RESULTS, Kept, write
+from mmac.cli.errors import friendly
+from mmac.core.errors import MMACError
+from mmac.core.hardware import pick_device
+from mmac.core.pixels import as_bytes, as_float
+from mmac.core.seeding import stream
+from mmac.graph import pt2
+from mmac.graph.network import Network
+from mmac.guard.guard import Guard
+from mmac.guard.probes.camera import as_jpeg, blurred
+from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
+from mmac_ray.report.findings import Findings
+from mmac_ray.report.table import Table
+from mmac_ray.study.context import gather
+
+EVERY = 4  # of the report images, one is used
+
+
+def _resized(x: Tensor, *size: int) -> Tensor:
+    return F.interpolate(x, size, mode="bilinear", antialias=True)
+
+
+def _letterboxed(x: Tensor) -> Tensor:
+    bar = round(0.1 * x.shape[2])
+    return F.pad(_resized(x, x.shape[2] - 2 * bar, x.shape[3]), [0, 0, bar, bar])
+
+
+# The guard's defaults may be chosen on the first six and the letterbox, and on none of the others.
+CHANGES: dict[str, Callable[[Tensor], Tensor]] = {
+    "noise, σ = 0.02": lambda x: x + 0.02 * torch.randn(x.shape, generator=stream("harmless")),
+    "sharpened": lambda x: 2 * x - blurred(x, 0.6),
+    "JPEG, quality 75": lambda x: as_jpeg(x, 75),
+    "blurred, σ = 0.5": lambda x: blurred(x, 0.5),
+    "dimmed to 70%": lambda x: 0.7 * x,
+    "tinted": lambda x: x * torch.linspace(1.1, 0.85, x.shape[1])[:, None, None],
+    "letterboxed": _letterboxed,
+    "gamma 0.7 (unseen)": lambda x: x**0.7,
+    "resized to 3/4 and back (unseen)": lambda x: _resized(
+        _resized(x, *(3 * n // 4 for n in x.shape[2:])), *x.shape[2:]
+    ),
+    "rotated by 5° (unseen)": lambda x: rotate(x, 5, InterpolationMode.BILINEAR),
+}
+
+
+def graded(findings: Findings) -> Iterator[dict[str, Any]]:
+    """Two rows for each victim and change: the plain model's accuracy, and the guard's."""
+    context, store = gather(findings.study), findings.store
+    images, labels = map(torch.tensor, context.data.test.take(context.cut.report[::EVERY]))
+    victims = findings.reported().drop_duplicates("victim").set_index("victim")
+    for victim, keys in findings.outcome["guards"].items():
+        network = Network(pt2.loads(store.require("victims", victim).blobs[MODEL], victim), pick_device())
+        saved = store.require("results", keys["repair"]).blobs
+        guard = Guard.of(network, Record.stored(saved[RECORD]), saved[BOUNDS])
+        about = victims.loc[victim, ["attack", "trigger", "seed", "attack_failed"]].to_dict()
+        for name, change in CHANGES.items():
+            verdict = guard.predict(as_bytes(change(as_float(images)).clamp(0, 1)))
+            for defense, answers in (("none", verdict.original), ("guard", verdict.label)):
+                accuracy = 100 * float((answers == labels).float().mean())
+                yield about | {"victim": victim, "defense": defense, "note": name, "acc": accuracy}
+
+
+def table(kept: list[Kept]) -> Table:
+    """A change in each row: the plain models' mean ACC, and the points that the guard loses on top of that."""
+    rows, body = pd.concat(each.rows for each in kept), []
+    for name, own in rows.groupby("note", sort=False):
+        accuracy = own.pivot_table("acc", "victim", "defense")
+        lost = accuracy["none"] - accuracy["guard"]
+        figures = (accuracy["none"].mean(), lost.mean(), lost.max())
+        body.append([str(name), *(f"{each:z.1f}" for each in figures), f"{(lost > 3.001).sum()} of {len(lost)}"])
+    return Table("", ["Change", "Plain ACC", "Mean loss", "Worst loss", "Models that lose over 3"], body, 1)
+
+
+def main(folders: list[Path]) -> None:
+    """Grade each study's guards. `make tables` then brings the docs up to date."""
+    with friendly():
+        for findings in map(Findings, folders):
+            if "guard" not in findings.study.defenses or not findings.outcome["guards"]:
+                raise MMACError(f"{findings.folder} has no guards. Run its study with the guard as its first defense.")
+            about = findings.outcome["origin"] | {key: findings.outcome[key] for key in ("images", "titles")}
+            about["command"] = f"python -m benchmarks.harmless runs/{findings.study.name}"
+            write(
+                path := RESULTS / "harmless" / f"{findings.study.name}.json",
+                findings.study,
+                about,
+                pd.DataFrame(graded(findings)),
+            )
+            print(path)
+
+
+if __name__ == "__main__":
+    typer.run(main)
