@@ -3,15 +3,26 @@
 from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from mmac.core.errors import MMACError, first_line
 from mmac.core.files import replacing
 from mmac.graph import pt2
 from mmac.graph.devices import follow_input
 from mmac.graph.tracing import export, quiet
+
+
+class _WithoutAutocast(nn.Module):
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, images: Tensor) -> Any:
+        with torch.autocast("cpu", enabled=False), torch.autocast("cuda", enabled=False):
+            return self.module(images)
 
 
 def check_export(path: Path) -> None:
@@ -22,12 +33,19 @@ def check_export(path: Path) -> None:
         raise MMACError("ONNX export is not installed. Run: pip install onnx onnxscript")
 
 
-def write_export(module: nn.Module, shape: Sequence[int], outputs: Sequence[str], path: Path) -> None:
-    """Write a module on the CPU, which takes images of this shape, in the format that `path` ends in."""
-    program = export(module.eval(), torch.zeros(2, *shape))
+def write_export(
+    module: nn.Module, shape: Sequence[int], outputs: Sequence[str], path: Path, float32: bool = False
+) -> None:
+    """Write a module on the CPU, which takes images of this shape, in the format that `path` ends in.
+
+    With `float32`, a `.pt2` file ignores the autocast of whoever calls it.
+    """
+    program = export(module.eval(), example := torch.zeros(2, *shape))
     with replacing(path) as scratch, quiet():
         if path.suffix.lower() == ".pt2":
             follow_input(program)
+            # A second trace, since `follow_input` does not reach inside the block that an autocast becomes.
+            program = export(_WithoutAutocast(program.module()), example) if float32 else program
             scratch.write_bytes(pt2.dumps(program))
             return
         try:

@@ -193,7 +193,7 @@ class Guard:
         else:
             module = CheckedGuard(MMDFModel(here.network, here.repaired, here.detector))
         with without_autocast(CPU):
-            write_export(module, self.network.shape, ["logits"] if repaired else Verdict._fields, path)
+            write_export(module, self.network.shape, ["logits"] if repaired else Verdict._fields, path, not repaired)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_files, (self.files(), str(self.network.device))

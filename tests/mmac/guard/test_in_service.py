@@ -36,7 +36,10 @@ def test_an_export_rejects_an_image_with_one_bad_pixel_and_no_other(name, suffix
     guard, x = request.getfixturevalue(name), backdoored.exam.images[: len(BAD_PIXELS) + 3].clone()
     expected = guard.predict(x[-3:])
     x[:-3, 0, 5, 5] = torch.tensor(BAD_PIXELS)
-    label, flagged, _, p_value = exported(guard, tmp_path / f"guard.{suffix}")(x)
+    module = exported(guard, tmp_path / f"guard.{suffix}")
+    with torch.autocast("cpu", torch.bfloat16):  # which must change nothing
+        label, flagged, score, p_value = module(x)
+    torch.testing.assert_close(score[-3:], expected.score, atol=1e-4, rtol=1e-4)
     assert label.tolist() == [-1] * len(BAD_PIXELS) + expected.label.tolist()
     assert flagged.tolist() == [True] * len(BAD_PIXELS) + expected.flagged.tolist()
     assert not p_value[:-3].any()
