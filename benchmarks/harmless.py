@@ -63,10 +63,14 @@ def graded(findings: Findings) -> Iterator[dict[str, Any]]:
     context, store = gather(findings.study), findings.store
     images, labels = map(torch.tensor, context.data.test.take(context.cut.report[::EVERY]))
     victims = findings.reported().drop_duplicates("victim").set_index("victim")
-    for victim, keys in findings.outcome["guards"].items():
+    by_weights = {store.require("victims", victim).meta["fingerprint"]: victim for victim in victims.index}
+    for path in sorted(store.path("results", "any").parent.glob("*.zip")):
+        saved = store.require("results", path.stem).blobs
+        if RECORD not in saved or (record := Record.stored(saved[RECORD])).config.method != "guard":
+            continue
+        victim = by_weights[record.fingerprint]
         network = Network(pt2.loads(store.require("victims", victim).blobs[MODEL], victim), pick_device())
-        saved = store.require("results", keys["repair"]).blobs
-        guard = Guard.of(network, Record.stored(saved[RECORD]), saved[BOUNDS])
+        guard = Guard.of(network, record, saved[BOUNDS])
         about = victims.loc[victim, ["attack", "trigger", "seed", "attack_failed"]].to_dict()
         for name, change in CHANGES.items():
             verdict = guard.predict(as_bytes(change(as_float(images)).clamp(0, 1)))
@@ -90,8 +94,8 @@ def main(folders: list[Path]) -> None:
     """Grade each study's guards. `make tables` then brings the docs up to date."""
     with friendly():
         for findings in map(Findings, folders):
-            if "guard" not in findings.study.defenses or not findings.outcome["guards"]:
-                raise MMACError(f"{findings.folder} has no guards. Run its study with the guard as its first defense.")
+            if "guard" not in findings.study.defenses or "guard" in findings.searches:
+                raise MMACError(f"{findings.folder} needs one guard for each victim. Run it with the guard, untuned.")
             about = findings.outcome["origin"] | {key: findings.outcome[key] for key in ("images", "titles")}
             about["command"] = f"python -m benchmarks.harmless runs/{findings.study.name}"
             write(

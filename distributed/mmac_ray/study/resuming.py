@@ -5,6 +5,7 @@ from typing import Any
 
 from mmac.core.schema import content_id, flatten
 from mmac.defenses import family_of
+from mmac.guard.config import WatchOptions
 from mmac_ray.study.defense_specs import defense_specs, largest_clean_set
 from mmac_ray.study.history import Victims
 from mmac_ray.study.schema import Study
@@ -22,6 +23,9 @@ def resumed(asked: Study, stored: Study, new_search: bool = False) -> Study:
     earlier release's defaults. The searches keep their victims, and so their winners, unless `new_search` is set.
     """
     left_out = set(type(asked.repair).model_fields) - asked.repair.model_fields_set
+    left_out |= {
+        name for name in WatchOptions._fields if getattr(asked.repair, name) is None
+    }  # a recipe names them all
     repair = asked.repair.model_copy(update={name: getattr(stored.repair, name) for name in left_out})
     study = asked.model_copy(update={"repair": repair, "history": stored.history})
     if not new_search:

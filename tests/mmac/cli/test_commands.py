@@ -22,6 +22,8 @@ def test_repair_then_predict_in_each_format(backdoored, guard, repair_command, t
     assert f"Threshold: {guard.summary.threshold:.3f}" in output
     accusation = f"A trigger was found toward the class {names[backdoored.victim.attack.target]},"
     assert accusation in output and accusation in (tmp_path / "guard" / "report.html").read_text()
+    pictures = (tmp_path / "guard" / "report.html").read_text().count('alt="what the trigger changes"')
+    assert pictures == len(guard.summary.triggers) > 0
     assert f"{guard.summary.accuracy_before:.1f}% before" in output
     assert f"Expected false-positive rate: {guard.summary.false_positive_rate:.2%}\n" in output
 
@@ -155,7 +157,6 @@ def test_the_report_shows_the_suspect_files(repair_command, backdoored, files, t
     assert "<odd>.png" in repair_command("--set", "steps=15", clean=clean)
     page, summary = (tmp_path / "guard/report.html").read_text(), mmac.load(tmp_path / "guard").summary
     assert page.count('alt="a suspect image"') == len(summary.suspects) == 1
-    assert page.count('alt="what the trigger changes"') == len(summary.triggers) > 0
     assert all(text in page for text in ("Model: small_cnn", "File: model.pt", date.today().isoformat()))
     assert "&lt;odd&gt;.png" in page
     assert "<odd>" not in page

@@ -35,8 +35,9 @@ def test_a_detector_and_its_repair_share_one_fit_and_give_the_figures_of_mmac_re
     examiner, both = examine(backdoored.victim), {name: DEFENSES.find(name)() for name in (repair_name, method)}
     graded = examiner.grade(both, "report")
     logits = guard.bounded(exam.images) if method == "mmdf" else guard.repaired(exam.images)
-    assert graded.metrics[repair_name] == exam.figures(logits.argmax(1))
-    assert graded.metrics[method] == exam.figures(guard.predict(exam.images))
+    original = backdoored.model(exam.images).argmax(1)
+    assert graded.metrics[repair_name] == exam.figures(logits.argmax(1), original)
+    assert graded.metrics[method] == exam.figures(guard.predict(exam.images), original)
     assert examiner.grade(both, "report", graded.guard).metrics == graded.metrics
     assert len(fits) == 1
 
@@ -65,3 +66,10 @@ def test_a_defense_that_cannot_apply_says_so_in_place_of_figures(examine, backdo
 
     graded = examine(backdoored.victim).grade({"picky": Picky()}, "search")
     assert (set(graded.metrics["picky"].values()), graded.note) == ({None}, "does not apply: no attention")
+
+
+def test_the_cost_counts_changed_clean_answers_and_the_class_that_loses_most():
+    labels, targets = torch.tensor([0, 0, 0, 0, 1, 1, 0]), torch.tensor([1])
+    exam = EvalSet(torch.zeros(7), labels, labels[:6] == 0, targets)
+    original, defended = torch.tensor([0, 0, 0, 1, 1, 1, 1]), torch.tensor([0, 0, 1, 0, 1, -1, 0])
+    assert exam.cost(defended, original) == {"changed": 50, "class_loss": 50}

@@ -48,7 +48,14 @@ def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoore
     winner = rows.query("defense == 'guard' and is_winner").iloc[0]
     assert json.loads(winner.signals)["all"][0] == round(winner.auc, 4)
     model = mlflow.pyfunc.load_model(client(folder).download_artifacts(winner.run_id, "model"))
-    assert list(model.predict(backdoored.images.numpy())) == ["label", "flagged", "score", "p_value", "signal"]
+    assert list(model.predict(backdoored.images.numpy())) == [
+        "label",
+        "flagged",
+        "score",
+        "p_value",
+        "signal",
+        "changed",
+    ]
     assert assert_models_give_their_rows(folder, monkeypatch) == set(STUDY["defenses"])
 
 
