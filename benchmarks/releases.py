@@ -1,10 +1,11 @@
 """Today's default repair and verdict on ResNet-20, against those of the releases, each run from its own commit."""
 
-import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch
@@ -19,19 +20,23 @@ from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
 
 CHECKOUT, WEIGHTS = RESULTS.parent, Path("data/checkpoints/resnet20-clean.th")
-FIRST, SECOND, ROUNDS = "f02735f", "4a5b92d", 2
+FIRST, SECOND = "f02735f", "4a5b92d"
+# What is timed, against which release, and in how many turns.
+TIMINGS = (("repair", FIRST, 5), ("verdict 256", SECOND, 15), ("verdict 1", SECOND, 40))
 # It uses only what every release has. The model is a traced graph, which needs none of mmac's classes.
-TIMED = """
-import json, statistics, sys, time, torch, mmac
+SERVER = """
+import sys, time, torch, mmac
 assert mmac.__file__.startswith(sys.argv[1])
 model, images, labels = torch.load("subject.pt", weights_only=False)
-def seconds(work, *arguments):
+for turn, request in enumerate(sys.stdin):
     started = time.perf_counter()
-    return work(*arguments), time.perf_counter() - started
-guard, repair = seconds(mmac.repair, model, images, labels, mmac.RepairConfig(device="cpu"))
-def verdict(size, count):
-    return statistics.median(seconds(guard.predict, images.roll(-size * i, 0)[:size])[1] for i in range(count))
-print(json.dumps({"repair": repair, "verdict, batch 256": verdict(256, 5), "verdict, batch 1": verdict(1, 200)}))
+    if request == "repair\\n":
+        guard = mmac.repair(model, images, labels, mmac.RepairConfig(device="cpu"))
+    else:
+        size = int(request.split()[1])
+        for batch in images.roll(-20 * turn, 0).split(size)[: max(20 // size, 1)]:
+            guard.predict(batch)
+    print((time.perf_counter() - started) / (20 if request == "verdict 1\\n" else 1), flush=True)
 """
 
 
@@ -46,15 +51,15 @@ def run(data: Path | None) -> None:
         model = fx.symbolic_trace(starting_model(spec, 3, 10)[1].eval())
         torch.save((model, images / 255, labels), Path(scratch, "subject.pt"))
         folders = {"now": CHECKOUT} | {commit: _extracted(commit, Path(scratch)) for commit in (FIRST, SECOND)}
-        rounds = [{name: _timed(folder, scratch) for name, folder in folders.items()} for _ in range(ROUNDS)]
-    for what, commit in (
-        ("repair", FIRST),
-        ("repair", SECOND),
-        ("verdict, batch 256", SECOND),
-        ("verdict, batch 1", SECOND),
-    ):
-        now, ratios = ([each["now"][what] / (each[commit][what] if by else 1) for each in rounds] for by in (0, 1))
-        print(f"  {what}: {spread(now, digits=4)}, {spread(ratios, f' times that of {commit}')}")
+        with ExitStack() as stack:
+            servers = {name: stack.enter_context(_server(folder, scratch)) for name, folder in folders.items()}
+            _seconds(servers[SECOND], "repair")  # for its verdicts
+            for what, commit, turns in TIMINGS:
+                # The two take turns, and each goes first as often, since a machine's speed drifts.
+                orders = (("now", commit)[:: (-1) ** turn] for turn in range(turns))
+                times = [{name: _seconds(servers[name], what) for name in order} for order in orders]
+                now, ratios = [each["now"] for each in times], [each["now"] / each[commit] for each in times]
+                print(f"  {what}: {spread(now, digits=4)}, {spread(ratios, f' times that of {commit}')}", flush=True)
 
 
 def _extracted(commit: str, scratch: Path) -> Path:
@@ -66,7 +71,14 @@ def _extracted(commit: str, scratch: Path) -> Path:
     return folder
 
 
-def _timed(folder: Path, scratch: str) -> dict[str, float]:
-    command, env = [sys.executable, "-W", "ignore", "-c", TIMED, str(folder)], os.environ | {"PYTHONPATH": str(folder)}
-    times: dict[str, float] = json.loads(subprocess.check_output(command, cwd=scratch, env=env))
-    return times
+def _server(folder: Path, scratch: str) -> "subprocess.Popen[str]":
+    """A process that runs one commit's code, and waits for requests. It ends when its input is closed."""
+    command, env = [sys.executable, "-W", "ignore", "-c", SERVER, str(folder)], os.environ | {"PYTHONPATH": str(folder)}
+    return subprocess.Popen(command, cwd=scratch, env=env, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def _seconds(server: "subprocess.Popen[str]", request: str) -> float:
+    assert server.stdin is not None and server.stdout is not None
+    time.sleep(0.05)  # the other's threads spin for a moment after their work
+    print(request, file=server.stdin, flush=True)
+    return float(server.stdout.readline())

@@ -12,7 +12,7 @@ from mmac.core.pixels import as_float
 from mmac.graph.network import Network
 from mmac.guard.fitted import nested_state
 from mmac.guard.signals import SIGNALS
-from mmac.guard.signals.activations import Activations, observe
+from mmac.guard.signals.activations import Activations, last_third, observe
 from mmac.guard.signals.base import Signal
 from mmac.guard.student.model import InputFilter, RepairedModel
 from mmac.method.bounds import Bounds
@@ -97,7 +97,9 @@ class Scorer(nn.Module):
     def observe(self, x: Tensor) -> Activations:
         """Run one batch of float images through the networks."""
         bounded = None if self.bounded is None else self.bounded(x)
-        return observe(self.network, x)._replace(repaired=self.repaired(x), bounded=bounded)
+        return observe(self.network, x, last_third(len(self.network.sites)))._replace(
+            repaired=self.repaired(x), bounded=bounded
+        )
 
     def score(self, activations: Activations) -> Scored:
         """Read the signals."""
@@ -114,7 +116,7 @@ class Scorer(nn.Module):
         network, count = self.network, len(images)
         widths = network.classes, network.classes, len(self.weights)
         found = Scored(*(torch.empty(count, width, device=network.device) for width in widths))
-        with exact(network.device):
+        with exact(network.device), torch.inference_mode(network.device.type == "cpu"):
             for part, *outs in zip(*map(network.pieces, (images, *found)), strict=True) if count else ():
                 for out, values in zip(outs, self(as_float(part.to(network.device))), strict=True):
                     out.copy_(values)

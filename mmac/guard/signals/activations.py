@@ -43,14 +43,19 @@ class Activations(NamedTuple):
         return Activations(self.images[index], self.logits[index], peaks, means, self.features[index])
 
 
-def observe(network: Network, x: Tensor) -> Activations:
-    """Run one batch of float images through the original network."""
-    peaks, means, tapped = [], [], list[Tensor]()
+def last_third(sites: int) -> int:
+    """The first of the sites whose means a signal reads."""
+    return 2 * sites // 3
+
+
+def observe(network: Network, x: Tensor, first_mean: int = 0) -> Activations:
+    """Run one batch of float images through the original network. Sites before `first_mean` get empty means."""
+    peaks, means, tapped, none = [], [], list[Tensor](), x.new_empty(x.shape[0], 0)
 
     def record(site: Site, activation: Tensor) -> Tensor:
         activation, axes = site.activate(activation), site.other_axes
         peaks.append(activation.amax(axes) if axes else activation.clone())
-        means.append(activation.mean(axes) if axes else peaks[-1])
+        means.append(none if site.index < first_mean else activation.mean(axes) if axes else peaks[-1])
         return activation
 
     logits = network(x, record, tapped.append)

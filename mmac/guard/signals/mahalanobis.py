@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mmac.core.checkpoints import State
-from mmac.guard.signals.activations import Activations
+from mmac.guard.signals.activations import Activations, last_third
 from mmac.guard.signals.base import Signal
 from mmac.guard.signals.gaussian import TiedGaussian
 
@@ -77,7 +77,7 @@ class MeanDistance(Mahalanobis):
     """Each channel's mean activation, in the last third of the sites. A trigger that covers the image moves them."""
 
     def vectors(self, activations: Activations) -> list[Tensor]:
-        return activations.means[2 * len(activations.means) // 3 :]
+        return activations.means[last_third(len(activations.means)) :]
 
 
 class FeatureDistance(Mahalanobis):
