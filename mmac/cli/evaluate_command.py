@@ -9,6 +9,7 @@ from typer import Option
 
 from mmac.cli import load_inputs as given
 from mmac.cli.errors import friendly
+from mmac.cli.output import printable
 from mmac.cli.predict_command import GuardFolder
 from mmac.core.errors import MMACError, suggestion
 
@@ -35,7 +36,7 @@ def evaluate(
         if (triggered is None) != (target is None):
             raise MMACError("--triggered and --target go together. Give both, or neither.")
         from mmac.core.inputs import as_labels
-        from mmac.data.classes import read_class_names
+        from mmac.data.class_lists import read_class_names
         from mmac.data.user import class_indices, read_clean
         from mmac.experiments.measure import measure
         from mmac.guard.loading import load
@@ -44,7 +45,7 @@ def evaluate(
         (channels, height, width), record, outputs = guard.network.shape, guard.record, guard.network.classes
         data = read_clean(test, channels, (height, width), record.framing, labels)
         indices, names = class_indices(
-            data, read_class_names(classes) if classes else None, outputs, test, record.class_names
+            data, read_class_names(classes, data.labels) if classes else None, outputs, test, record.class_names
         )
         notes, attack = list(data.notes), None
         if triggered and target is not None:
@@ -52,7 +53,7 @@ def evaluate(
             found = read_clean(triggered, channels, (height, width), record.framing, labelled=False)
             attack, notes = (found.images, aim), [*notes, *found.notes]
         for note in notes:
-            print(note, file=sys.stderr)
+            print(printable(note), file=sys.stderr)
         figures = measure(guard, data.images, as_labels(indices, len(indices), outputs), attack)
         print(json.dumps(figures) if style == "json" else _table(figures, guard))
 
@@ -61,6 +62,8 @@ def _class(text: str, names: list[str] | None, outputs: int) -> int:
     from mmac.data.classes import respelled
 
     if names and (name := respelled([text], names)[0]) in names:
+        if names.count(name) > 1:
+            raise MMACError(f"--target {text} names more than one output. Give the class's number.")
         return names.index(name)
     if text.isdecimal() and int(text) < outputs:
         return int(text)

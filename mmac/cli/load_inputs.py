@@ -4,19 +4,24 @@ import ast
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeVar
 
 from typer import Option
 
+from mmac.cli.output import printable
 from mmac.core.errors import MMACError
 from mmac.core.framing import Framing
+from mmac.core.limits import CLEAN_IMAGES, check_input_size
 from mmac.core.schema import Config
 from mmac.models.spec import ModelSpec
 
 if TYPE_CHECKING:
     from mmac.data.user import CleanSet
+    from mmac.graph.tracing import Logits
     from mmac.guard.inputs.validate import ValidatedInput
     from mmac.models.described import UserModel
 
@@ -38,7 +43,12 @@ Bgr = Annotated[
     bool | None, Option("--bgr/--rgb", help="The order of channels that the model takes.", show_default=False)
 ]
 Size = Annotated[str | None, Option(help="Resize images to N or HEIGHTxWIDTH pixels.")]
-Channels = Annotated[int | None, Option(help="1 or 3; by default, read from the model.")]
+Channels = Annotated[int | None, Option(help="Of the images; by default, read from the model.")]
+Crop = Annotated[
+    float | None,
+    Option(help="Keep each image's shape, and take this share of its shorter side: 0.875 for ImageNet's recipe."),
+]
+MaxImages = Annotated[int | None, Option(min=2, help=f"Sample a larger clean set. By default, {CLEAN_IMAGES:,}.")]
 Classes = Annotated[str | None, Option(help="The class order: a file with one name a line, or a,b,c.")]
 Labels = Annotated[Path | None, Option(help="A CSV with each image's file name and label.")]
 NoLabels = Annotated[bool, Option("--no-labels", help="Take the model's own answers as the labels.")]
@@ -75,24 +85,29 @@ class InputOptions:
     no_labels: bool
     activation: str
     allow_pickle: bool
+    crop: float | None = None
+    max_images: int | None = None
 
     @classmethod
     def among(cls, parameters: dict[str, Any]) -> "InputOptions":
         """Those of a command's parameters that are these."""
-        return cls(**{field.name: parameters[field.name] for field in fields(cls)})
+        return cls(**{field.name: parameters[field.name] for field in fields(cls) if field.name in parameters})
 
     def bring(self, device: str) -> LoadedInputs:
         """Open both, saying what was chosen on the user's behalf. All that can be checked without torch is first."""
         size, arguments = _size(self.size), {name: _literal(text) for name, text in pairs(self.arguments, "--arg")}
         spec = ModelSpec(activation=self.activation, mean=_numbers(self.mean, "mean"), std=_numbers(self.std, "std"))
-        if self.channels not in (None, 1, 3):
-            raise MMACError(f"--channels is {self.channels}. Image files have 1 or 3; an .npz file states its own.")
+        if self.channels is not None and self.channels < 1:
+            raise MMACError(f"--channels is {self.channels}. Give 1 for grey, 3 for RGB, or the number of bands.")
+        if self.crop is not None and not 0.25 <= self.crop <= 1:
+            raise MMACError(f"--crop is {self.crop:g}. Give the share kept, from 0.25 to 1: 224 of 256 is 0.875.")
         whole = self._whole()
         named = spec.but(name=self.model) if self.model and not whole else None
 
+        from mmac.cli.geometry import cropped
         from mmac.cli.guesses import settled
         from mmac.core.hardware import pick_device
-        from mmac.data.classes import read_class_names
+        from mmac.data.class_lists import read_class_names
         from mmac.data.user import class_indices
         from mmac.guard.inputs.preprocessing_check import PLAIN, Reading
         from mmac.guard.inputs.validate import validate_input, with_logits
@@ -104,13 +119,15 @@ class InputOptions:
         if whole:
             found = open_whole(whole, self.allow_pickle)
         else:
-            found = open_named(named, self.weights, self.channels, self.allow_pickle, arguments, self.weights_key)
+            found = open_named(named, self.weights, self.channels, self.allow_pickle, arguments, self.weights_key, size)
         found = found._replace(
             mean=spec.mean or found.mean,
             std=spec.std or found.std,
             bgr=found.bgr if self.bgr is None else self.bgr,
+            framing=cropped(self.crop) if self.crop else found.framing,
         )
-        data = self._images(found, size)
+        data, resized = self._images(found, size)
+        names = read_class_names(self.classes, data.labels) if self.classes else None
         say(*found.notes, *data.notes)
 
         def built(user: "UserModel") -> Any:
@@ -124,7 +141,8 @@ class InputOptions:
             found, notes = settled(found, built, data.images, labels, arguments)
             say(*notes)
         names, reading = names or found.names, Reading(found.mean or PLAIN[0], found.std or PLAIN[1], found.bgr)
-        intake = validate_input(built(found), data.images, labels, device, reading, names)
+        advice = partial(self._geometry_advice, found, data, labels, resized)
+        intake = validate_input(built(found), data.images, labels, device, reading, names, advice)
         classes = intake.suspect.network.classes
         say(f"{len(data.images):,} clean images of {'×'.join(map(str, data.images.shape[1:]))}, {classes:,} classes")
         inside = {"mean": found.mean, "std": found.std, "bgr": found.bgr}
@@ -140,34 +158,63 @@ class InputOptions:
             for name in given
             if name.lower().startswith("hf:")
             or name.lower().endswith((".pt2", ".onnx"))
-            or (Path(name) / "config.json").is_file()
+            or any((Path(name) / file).is_file() for file in ("config.json", "adapter_config.json"))
             or (name == self.model and Path(name).suffix not in ("", ".py") and Path(name).is_file())
         ]
         if whole and len({Path(name) for name in given}) > 1 and not whole[0].lower().endswith(".onnx"):
             raise MMACError(f"{whole[0]} holds both the architecture and the weights. Give it alone.")
         return whole[0] if whole else None
 
-    def _images(self, found: "UserModel", size: tuple[int, int] | None) -> "CleanSet":
-        from mmac.data.user import read_clean
+    def _images(self, found: "UserModel", size: tuple[int, int] | None) -> tuple["CleanSet", bool]:
+        """The clean set, and whether its size was stated by the user or the model, and not left to the files."""
+        from mmac.data.user import read_clean, sample_size
         from mmac.guard.inputs.validate import with_logits
+        from mmac.models.timm_models import built_size
+
+        def runs(data: "CleanSet") -> bool:
+            with suppress(MMACError):
+                return bool(with_logits(found.model, data.images, None))
+            return False
 
         def read(size: tuple[int, int] | None) -> "CleanSet":
-            channels = self.channels or found.channels
-            return read_clean(self.clean, channels, size, found.framing, self.labels, not self.no_labels)
+            options = size, found.framing, self.labels, not self.no_labels, self.max_images or sample_size(size)
+            data = read_clean(self.clean, self.channels or found.channels, *options)
+            if found.bands and not self.channels and data.images.shape[1] != found.bands and not runs(data):
+                return read_clean(self.clean, found.bands, *options)
+            return data
 
-        if found.assumed and size is None:  # it may have been trained at the images' own size
-            try:
-                with_logits(found.model, (data := read(None)).images, None)
-                return data
-            except MMACError:
-                pass
-        return read(size or found.size)
+        if self.crop and not (size or found.size):
+            raise MMACError("--crop needs the size that the model takes. Add --size.")
+        # A convolutional network may have been trained at the images' own size.
+        if found.assumed and size is None and not self.crop and not built_size(found.model):
+            with suppress(MMACError):
+                if runs(data := read(None)):
+                    return data, False
+        return read(size or found.size), bool(size or found.size)
+
+    def _geometry_advice(
+        self, found: "UserModel", data: "CleanSet", labels: Any, resized: bool, model: "Logits", accuracy: float
+    ) -> str | None:
+        from mmac.cli.geometry import Geometry, alternatives, better_geometry
+        from mmac.core.inputs import as_labels
+        from mmac.data.user import read_clean
+
+        _, channels, height, width = data.images.shape
+        given = Geometry((height, width), found.framing)
+        usual = found.size or ((224, 224) if str(self.model).lower().startswith("torchvision:") else None)
+        return better_geometry(
+            model,
+            lambda geometry, most: read_clean(self.clean, channels, *geometry, self.labels, True, most),
+            dict(zip(data.files, as_labels(labels, len(labels), 1 << 30).tolist(), strict=True)),
+            given,
+            alternatives(given, resized, usual, accuracy),
+        )
 
 
 def say(*lines: str) -> None:
     """Print what the user should know, now."""
     for line in lines:
-        print(line)
+        print(printable(line, lines=True))
     sys.stdout.flush()
 
 
@@ -213,6 +260,7 @@ def _numbers(text: str | None, option: str) -> tuple[float, ...] | None:
 def _size(text: str | None) -> tuple[int, int] | None:
     if text is None:
         return None
-    if not (match := re.fullmatch(r"\s*([1-9]\d{0,3})\s*(?:[xX×,]\s*([1-9]\d{0,3}))?\s*", text)):
+    if not (match := re.fullmatch(r"\s*([1-9]\d{0,8})\s*(?:[xX×,]\s*([1-9]\d{0,8}))?\s*", text)):
         raise MMACError(f"--size {text} is not a size in pixels. Write it as 224, or as HEIGHTxWIDTH.")
-    return int(match[1]), int(match[2] or match[1])
+    check_input_size(size := (int(match[1]), int(match[2] or match[1])), "--size")
+    return size

@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from mmac.cli.errors import friendly
-from mmac.cli.output import COLUMNS, print_csv, print_json, print_table
+from mmac.cli.output import COLUMNS, print_csv, print_json, print_table, printable
 from mmac.core.errors import MMACError
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def predict(
 
         guard, problems, notes = load(folder, device=device), [0], list[str]()
         {"table": print_table, "csv": print_csv, "json": print_json}[style](_verdicts(guard, images, problems, notes))
-        print(*notes, sep="\n", file=sys.stderr)
+        print(*map(printable, notes), sep="\n", file=sys.stderr)
         if problems[0]:
             raise typer.Exit(1)
 
@@ -69,7 +69,7 @@ def _verdicts(guard: "Guard", paths: list[Path], problems: list[int], notes: lis
         for name, image in stream_images(paths, guard.network.shape, guard.record.framing):
             if isinstance(image, MMACError):
                 problems[0] += 1
-                print(f"Error: {image}", file=sys.stderr)
+                print(printable(f"Error: {image}"), file=sys.stderr)
             else:
                 yield name, image
 

@@ -1,6 +1,8 @@
 """`mmac repair`: from a user's checkpoint and clean images to a saved guard."""
 
 import os
+import shutil
+import tempfile
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
@@ -11,16 +13,18 @@ from typer import Option
 from mmac.cli import load_inputs as given
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError
-from mmac.core.files import write_atomically
+from mmac.core.files import write_together
 from mmac.guard.config import RepairConfig
 from mmac.guard.config_file import read_config
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 
 if TYPE_CHECKING:
+    from mmac.graph.network import Network
     from mmac.guard.guard import Guard
     from mmac.method.suspect import Suspect
 
 REPORT = "report.html"
+SPARE_BYTES = 2_000_000  # for the graph, the signals and the report
 
 
 def repair(
@@ -48,6 +52,8 @@ def repair(
     config_file: Annotated[
         Path | None, Option("--config", metavar="FILE", help="A RepairConfig as JSON, such as a study's winner.")
     ] = None,
+    crop: given.Crop = None,
+    max_images: given.MaxImages = None,
 ) -> None:
     """Build a guard for a model from clean images, and save it with a one-page report."""
     options = given.InputOptions.among(locals())
@@ -69,6 +75,7 @@ def repair(
         if deterministic:
             be_deterministic()
         suspect = loaded.intake.suspect
+        check_room(out, suspect.network, copies=2 if config.method == "guard" else 1)
         seconds = work(config, len(suspect.labels), suspect.network.classes).seconds(
             pass_seconds(suspect.network), pass_seconds(suspect.fast(config.precision))
         )
@@ -92,9 +99,23 @@ def save_with_report(guard: "Guard", suspect: "Suspect", files: Sequence[str], o
 
     suspects = [each.but(name=files[each.index]) for each in guard.summary.suspects]
     guard.record = guard.record.but(summary=guard.summary.but(suspects=suspects), date=date.today().isoformat())
-    guard.save(out)
-    write_atomically(out / REPORT, page(guard, suspect))
-    print(_summary(guard.record), f"Report: {out / REPORT}", f"Saved. Next: mmac predict {out} IMAGES...", sep="\n")
+    contents = {REPORT: page(guard, suspect).encode()} | guard.files()
+    try:
+        write_together(out, contents)
+    except OSError as error:
+        raise MMACError(
+            f"The guard could not be saved in {out} ({error.strerror}), which holds what it held. {_rescue(contents)}"
+        ) from None
+    given.say(_summary(guard.record), f"Report: {out / REPORT}", f"Saved. Next: mmac predict {out} IMAGES...")
+
+
+def _rescue(contents: dict[str, bytes]) -> str:
+    """Try to keep a finished guard in the system's temporary folder, and say what became of it."""
+    try:
+        write_together(spare := Path(tempfile.mkdtemp(prefix="mmac-guard-")), contents)
+    except OSError:
+        return "The new guard is lost. Free some space or choose another --out, and run the command again."
+    return f"The new guard is in {spare}. Move that folder to where you want it."
 
 
 def _without_folder(model: str) -> str:
@@ -104,11 +125,25 @@ def _without_folder(model: str) -> str:
 
 def check_out(out: Path, force: bool) -> None:
     """Refuse a folder that can't be written to, or that holds a guard which may not be replaced."""
-    existing = next(path for path in (out, *out.resolve().parents) if path.exists())
+    existing = _existing(out)
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise MMACError(f"{existing} is not a folder that can be written to. Choose another --out.")
     if not force and (taken := [name for name in (RECORD, BOUNDS, MODEL) if (out / name).exists()]):
         raise MMACError(f"{out} already holds {taken[0]}. Choose another --out, or pass --force to replace it.")
+
+
+def check_room(out: Path, network: "Network", copies: int) -> None:
+    """Refuse a disk that can't take so many copies of the weights, beside any guard that they will replace."""
+    needed = copies * sum(tensor.nbytes for tensor in network.program.state_dict.values()) + SPARE_BYTES
+    if (free := shutil.disk_usage(_existing(out)).free) < needed:
+        raise MMACError(
+            f"The guard needs about {needed / 1e6:,.1f} MB, and the disk of {out} has {free / 1e6:,.1f} MB free. "
+            "Free some space, or choose another --out."
+        )
+
+
+def _existing(out: Path) -> Path:
+    return next(path for path in (out, *out.resolve().parents) if path.exists())
 
 
 def _summary(record: Record) -> str:

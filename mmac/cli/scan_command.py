@@ -10,6 +10,7 @@ from typer import Option
 from mmac.cli import load_inputs as given
 from mmac.cli.errors import friendly
 from mmac.cli.evaluate_command import Style
+from mmac.cli.output import printable
 
 
 def scan(
@@ -31,6 +32,8 @@ def scan(
     settings: Annotated[list[str] | None, Option("--set", metavar="FIELD=VALUE", help="Of the scan.")] = None,
     style: Style = "table",
     device: str = "auto",
+    crop: given.Crop = None,
+    max_images: given.MaxImages = None,
 ) -> None:
     """Look for a backdoor in a model, and for its target class. Finding none does not make the model safe."""
     options = given.InputOptions.among(locals())
@@ -41,7 +44,7 @@ def scan(
         with redirect_stdout(sys.stderr if style == "json" else sys.stdout):
             loaded = options.bring(device)
         finding = config.on(loaded.intake.suspect)
-        named = [loaded.names[index] if loaded.names else str(index) for index in finding.classes]
+        named = [printable(loaded.names[index]) if loaded.names else str(index) for index in finding.classes]
         if style == "json":
             print(json.dumps(finding._asdict() | {"names": named}))
         elif finding.backdoored:

@@ -66,14 +66,16 @@ def cache_folder() -> Path:
 
 
 def decode_text(content: bytes, name: object) -> str:
-    """Read text as editors save it: UTF-8, or UTF-16 or UTF-32 with or without a byte-order mark."""
+    """Read Unicode text as `json.loads` reads bytes. Any other encoding is refused, and never guessed."""
     try:
-        return content.decode(json.detect_encoding(content)).lstrip("\ufeff")
+        return content.decode(json.detect_encoding(content))
     except UnicodeDecodeError as error:
         line = content[: error.start].count(b"\n") + 1
-        raise MMACError(f"Line {line} of {name} is not UTF-8 text. Save the file as UTF-8.") from None
+        raise MMACError(
+            f"Line {line} of {name} is not UTF-8 text. Save the file as UTF-8 (in Excel, CSV UTF-8)."
+        ) from None
 
 
 def spreadsheet_text(text: str) -> str:
     """Keep a spreadsheet from reading a cell as a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+    return f"'{text}" if text.startswith(("\t", "\r")) or text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,16 +1,26 @@
 """How an image file is brought to the size that a model takes."""
 
+from typing import Literal
+
 from pydantic import Field
 
 from mmac.core.schema import Config
 
 
+class Processor(Config):
+    """A library's own preparation of images, with its options as JSON."""
+
+    library: Literal["transformers", "timm"]
+    options: str
+
+
 class Framing(Config):
-    """By default the whole image is stretched. A library's model may ask for the middle of it."""
+    """By default the whole image is stretched. It may be cropped, or left to the model's library."""
 
     crop: float | None = Field(None, gt=0, le=1, description="share of the resized image's side that is kept")
     stretch: bool = Field(True, description="or else keep the image's shape, and cut off the ends of its longer side")
     bicubic: bool = False
+    processor: Processor | None = Field(None, description="takes the place of the fields above")
 
     def resized(self, own: tuple[int, int], wanted: tuple[int, int]) -> tuple[int, int]:
         """The height and width to resize an image to, before its middle is cut out."""

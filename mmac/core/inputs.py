@@ -10,6 +10,7 @@ from mmac.core.errors import MMACError
 from mmac.core.samples import unpacked
 
 ROUNDING = 1e-3  # how far outside [0, 1] resampling may have left a pixel
+SEVERAL_LABELS = "Multi-label models are not supported: a guard gives one class for each image."
 
 
 def _tensor(values: Any, what: str) -> Tensor:
@@ -65,8 +66,9 @@ def as_images(images: Any, shape: tuple[int, ...] | None = None) -> Tensor:
 def as_labels(labels: Any, count: int, classes: int) -> Tensor:
     """Return one class index for each image, from indices or from a row of weights for each: one-hot or smoothed."""
     y = _tensor(labels, "labels")
-    if y.ndim == 2 and y.shape[1] > 1 and (y.min() < 0 or ((y.float().sum(1) - 1).abs() > 0.01).any()):
-        raise MMACError("The labels' rows are not one-hot. Give each image one class.")
+    if y.ndim == 2 and y.shape[1] > 1 and y.numel() and (y.min() < 0 or ((y.float().sum(1) - 1).abs() > 0.01).any()):
+        several = f" Some rows have several labels. {SEVERAL_LABELS}" * bool(((y == 1).sum(1) > 1).any())
+        raise MMACError(f"The labels' rows are not one-hot. Give each image one class.{several}")
     y = y if y.ndim != 2 else y[:, 0] if y.shape[1] == 1 else y.float().argmax(1)
     if y.shape != (count,):
         raise MMACError(f"There are {count} images, but labels of shape {tuple(y.shape)}. Give one index each.")
@@ -94,5 +96,6 @@ def check_accuracy(correct: Tensor, classes: int, advice: str = "") -> None:
     if accuracy < chance + 0.15 * (1 - chance):
         raise MMACError(
             f"The model gets {accuracy:.1%} of the clean images right, and chance is {chance:.1%}. Check the "
-            f"normalisation (--mean and --std, or inside the model) and the class order (--classes). {advice}".strip()
+            "size that it was trained at (--size), the normalisation (--mean and --std, or inside the model) and the "
+            f"class order (--classes). {advice}".strip()
         )

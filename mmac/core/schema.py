@@ -6,9 +6,18 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal, Self, get_args, get_origin
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, ValidationInfo, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from mmac.core.errors import suggestion
+from mmac.core.limits import COUNTS
 
 RECIPES = ("published", "mmdf", "thorough", "fast")
 
@@ -93,6 +102,15 @@ class Config(BaseModel):
             elif annotation in (int, float) and isinstance(value, bool):
                 raise ValueError(f"{name} takes a number, not {str(value).lower()}.")
         return data
+
+    @field_validator("*")
+    @classmethod
+    def _within_limit(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, int) and value > 10_000 and not is_stored(info):
+            for ending, most in COUNTS.items():
+                if value > most and str(info.field_name).endswith(ending):
+                    raise ValueError(f"{value:,} is above the limit of {most:,}. Give fewer.")
+        return value
 
     @classmethod
     def _added(cls) -> dict[str, Any]:

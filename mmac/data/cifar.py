@@ -11,6 +11,7 @@ from PIL import Image
 
 from mmac.core.errors import MMACError, first_line
 from mmac.core.files import cache_folder
+from mmac.core.limits import check_memory
 from mmac.data.dataset import Dataset, Split
 from mmac.data.images import square, to_array
 from mmac.data.parquet import load_parquet, parquet_files
@@ -56,6 +57,7 @@ def load(spec: DatasetSpec) -> Dataset:
                 raise MMACError(f"{path} has no {name} and no Parquet files. Point it at the {spec.name} archive.")
         images, labels = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
         if spec.size:
+            check_memory(len(images) * 3 * spec.size**2, f"{len(images):,} images of {spec.size}x{spec.size}")
             pictures = (Image.fromarray(image.transpose(1, 2, 0)) for image in images)
             images = np.stack([to_array(picture, spec.name, 3, square(spec.size)) for picture in pictures])
         splits.append(Split(images, labels.astype(np.int64)))

@@ -1,15 +1,18 @@
 """Class names, their order, and labels as indices into it."""
 
+import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError, suggestion
-from mmac.core.files import decode_text
 from mmac.data.images import natural
+
+__getattr__ = moved_names(__name__)
 
 
 def class_order(labels: Iterable[str]) -> list[str]:
@@ -18,18 +21,16 @@ def class_order(labels: Iterable[str]) -> list[str]:
     return sorted(names, key=natural) if all(name[:1].isdigit() for name in names) else names
 
 
-def read_class_names(text: str) -> list[str]:
-    """The model's classes in order: from a file with one name a line, or from a comma-separated list."""
-    is_file = len(text) < 250 and Path(text).is_file()
-    if not is_file and "," not in text:
-        raise MMACError(f"There is no file {text}. Give --classes a file with one name a line, or a,b,c.")
-    parts = decode_text(Path(text).read_bytes(), text).splitlines() if is_file else text.split(",")
-    return [name for part in parts if (name := part.strip())]
-
-
 def indices(labels: Sequence[str], names: Sequence[str], where: Path) -> np.ndarray:
     """Each label's place in `names`. macOS spells accents differently in file names, which is allowed for."""
     places = {unicodedata.normalize("NFC", name): i for i, name in enumerate(names)}
+    counts = Counter(unicodedata.normalize("NFC", name) for name in names)
+    if twice := [label for label in set(labels) if counts[unicodedata.normalize("NFC", label)] > 1]:
+        outputs = " and ".join(str(i) for i, name in enumerate(names) if name == min(twice))
+        raise MMACError(
+            f"'{min(twice)}' names more than one output ({outputs}), so its images in {where} could be of either. "
+            "Number the folders, or the labels, by the model's outputs."
+        )
     try:
         return np.array([places[unicodedata.normalize("NFC", label)] for label in labels], np.int64)
     except KeyError as error:
@@ -44,7 +45,15 @@ def respelled(labels: Sequence[str], names: Sequence[str]) -> list[str]:
 
     meanings: dict[str, set[str]] = defaultdict(set)
     for name in names:
-        for spelling in {name, *name.split(",")}:
+        parts = re.split(r",|(?<=^n\d{8}) ", name)  # ImageNet's lists put a WordNet id before the synonyms
+        for spelling in {name, *parts}:
             meanings[plain(spelling)].add(name)
     known = set(names)
     return [x if x in known or len(meanings[plain(x)]) != 1 else min(meanings[plain(x)]) for x in labels]
+
+
+def look_like_tags(labels: Iterable[str]) -> bool:
+    """Whether several labels are lists of other labels, as "haze water" is beside "haze" and "water"."""
+    distinct = set(labels)
+    tags = [set(re.split(r"\s*[;|,]\s*|\s+", label)) for label in distinct]
+    return sum(len(each) > 1 and each <= distinct for each in tags) > 1

@@ -1,15 +1,14 @@
-"""How a folder of clean images says their classes: by folders, under a split's folder, or in a table."""
+"""How a folder of clean images says their classes: by folders, under a split's folder, in a table, or file by file."""
 
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from mmac.core.errors import MMACError, some
 from mmac.data.images import Source, looks_like_image, natural
+from mmac.data.json_labels import sidecar_labels
+from mmac.data.splits import SPLITS, of_different_splits, split_of
 from mmac.data.table import SUFFIXES, Table, read_table
 from mmac.data.tree import content, folders, hidden, read_tree
-
-# Images that the model was trained on may carry the trigger, so they come last.
-SPLITS = ("val", "valid", "validation", "dev", "eval", "test", "testing", "train", "training")
 
 
 class Layout(NamedTuple):
@@ -31,8 +30,16 @@ def read_layout(path: Path, table: Path | None = None, labelled: bool = True) ->
     strays, notes = [name for name in tree if name not in images] + hidden(path), list[str]()
     labels: dict[str, str] | None = None
     classes, names = list[str](), None
-    if labelled and table is None and (found := _class_folders(path, list(images), strays, notes)):
+    find = labelled and table is None
+    sidecars = sidecar_labels(tree, images, ".cls") if find else {}
+    if find and not sidecars and (found := _class_folders(path, list(images), strays, notes)):
         labels, classes = found
+    elif find and (sidecars := sidecars or sidecar_labels(tree, images, ".json")):
+        labels, used_files = {name: label for name, (label, _) in sidecars.items()}, {f for _, f in sidecars.values()}
+        strays = [name for name in strays if name not in used_files]
+        notes.append(f"Took each label from the file beside its image, such as {min(used_files)}.")
+        if unlisted := [name for name in images if name not in labels]:
+            notes.append(f"Skipped, since they have no such file: {some(unlisted, 50)}.")
     elif labelled:
         tables = {name: tree[name] for name in strays if name in tree and _is_table(name)}
         used, read = _best_table(
@@ -62,10 +69,10 @@ def _class_folders(
             return None
         level = sorted({name.partition("/")[0] for name in inside}, key=natural)
         deep = [each for each in level if all(n.count("/") > 1 for n in inside if n.startswith(f"{each}/"))]
-        if all(_split(each) in SPLITS for each in level) and (deep or has_table):
+        if all(split_of(each) in SPLITS for each in level) and (deep or has_table):
             if not deep:
                 return None
-            taken = min(deep, key=lambda each: SPLITS.index(_split(each)))
+            taken = min(deep, key=lambda each: SPLITS.index(split_of(each)))
             others = "".join(f" For {each}/, give it as --clean." for each in deep if each != taken)
             left = f", and left out {some([f'{each}/' for each in level if each != taken])}" * (len(level) > 1)
             notes.append(f"Used the split {prefix}{taken}/{left}.{others}")
@@ -80,36 +87,41 @@ def _class_folders(
     return {prefix + name: name.partition("/")[0] for name in inside}, sorted(beside | set(level))
 
 
-def _split(folder: str) -> str:
-    """The split that a folder such as Test, seg_test or test_set is named for."""
-    words = folder.lower().replace("-", "_").replace(" ", "_").split("_")
-    return next((word for word in (w.rstrip("0123456789") for w in words) if word in SPLITS), "")
-
-
 def _is_table(name: str) -> bool:
     return name.lower().endswith(SUFFIXES)
 
 
 def _best_table(tables: dict[str, Source], images: list[str], path: Path, explicit: bool) -> tuple[str, Table]:
     """The table that labels images: a held-out split's before the training one's, and then the longest."""
-    found = {}
+    found, unreadable = {}, []
     for name, source in tables.items():
         if isinstance(source, Path) and not source.is_file():
             raise MMACError(f"There is no table of labels at {source}. Check the path.")
         # Splits may name their files alike, so a table is first matched to the images beside it, or of its name.
         table = PurePosixPath(name)
         near = [i for i in images if i.startswith((f"{table.parent}/", f"{table.with_suffix('')}/"))]
-        read = read_table(content(source), name, near or images)
+        others = [i for i in images if explicit or not of_different_splits(name, str(PurePosixPath(i).parent))]
+        try:
+            read = read_table(content(source), name, near or others, path.resolve().name)
+        except MMACError as error:
+            if explicit or not name.lower().endswith((".txt", ".json")):
+                raise
+            unreadable.append(error)  # it may be a README or a configuration
+            continue
         if read and len(set(read.labels.values())) > (not explicit) and "submission" not in name.lower():
             found[name] = read
     if found:
         return max(found.items(), key=lambda item: ("train" not in item[0].lower(), len(item[1].labels)))
+    if unreadable:
+        raise unreadable[0]
     if explicit:
         raise MMACError(
-            f"{next(iter(tables))} labels none of the images in {path}. Give it the columns filename,label."
+            f"{next(iter(tables))} labels none of the images in {path}. Give it the columns filename,label, with "
+            f"names such as {images[0]}."
         )
     loose = [name for name in images if "/" not in name] or images
+    tried = f", and no table labels them by those paths ({some(list(tables), 3)})" * bool(tables)
     raise MMACError(
-        f"{path} has {len(loose)} images outside any class folder ({some(loose, 3)}). Put each in its class's folder, "
-        "as in cat/1.png; or add labels.csv, with the columns filename,label; or pass --no-labels."
+        f"{path} has {len(loose)} images outside any class folder ({some(loose, 3)}){tried}. Put each in its class's "
+        "folder, as in cat/1.png; or add labels.csv, with the columns filename,label; or pass --no-labels."
     )

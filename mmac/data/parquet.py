@@ -1,4 +1,4 @@
-"""Images in Parquet, as Hugging Face stores them: a column of {bytes, path} or of bytes, and one of labels."""
+"""Images in Parquet or Arrow, as Hugging Face stores them: a column of {bytes, path} or of bytes, and one of labels."""
 
 import json
 import re
@@ -12,20 +12,23 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from mmac.core.errors import MMACError, first_line, some
+from mmac.core.inputs import SEVERAL_LABELS
 from mmac.data.classes import class_order, indices
 from mmac.data.dataset import Dataset, Split
 from mmac.data.decoded import decoded_once
 from mmac.data.images import Size, decode_all, is_grey
 from mmac.data.tree import walk
 
+SUFFIXES = (".parquet", ".arrow")
 IMAGE_COLUMNS = ("img", "image", "images", "png", "jpg")
 LABEL_COLUMNS = ("fine_label", "label", "labels", "classid", "class", "cls", "target")
 SPLIT = re.compile(r"(?<![a-z])(train|val|test)(?:ing|id|idation|set|s)?(?![a-z])", re.IGNORECASE)
 
 
 def parquet_files(path: Path) -> list[Path]:
-    """The Parquet files at or under a path."""
-    return [file for file in (walk(path) if path.is_dir() else [path]) if file.suffix.lower() == ".parquet"]
+    """The Parquet and Arrow files at or under a path, without the caches that `datasets` leaves beside them."""
+    files = walk(path) if path.is_dir() else [path]
+    return [file for file in files if file.suffix.lower() in SUFFIXES and not file.match("cache-*.arrow")]
 
 
 def encoded_images(file: Path) -> Iterator[tuple[str, bytes]]:
@@ -40,6 +43,11 @@ def encoded_images(file: Path) -> Iterator[tuple[str, bytes]]:
         yield f"{file}[{row}]", data
 
 
+def count_rows(files: Sequence[Path]) -> int:
+    """How many images some files hold."""
+    return sum(_open(file).read([]).num_rows for file in files)
+
+
 def read_labels(files: Sequence[Path]) -> tuple[list[Any], list[str] | None]:
     """The labels, numbers or names, and the class names if the files state them."""
     labels, names = [], None
@@ -49,6 +57,9 @@ def read_labels(files: Sequence[Path]) -> tuple[list[Any], list[str] | None]:
         labels += table.read([column])[0].to_pylist()
         if None in labels:
             raise MMACError(f"{file} has rows without a label. Fill them in or remove them.")
+        if any(isinstance(label, list) and len(label) != 1 for label in labels):
+            raise MMACError(f"Rows of {file} have several labels. {SEVERAL_LABELS}")
+        labels = [label[0] if isinstance(label, list) else label for label in labels]
         metadata = json.loads((table.schema_arrow.metadata or {}).get(b"huggingface", "{}"))
         names = metadata.get("info", {}).get("features", {}).get(column, {}).get("names")
     if not labels:
@@ -85,7 +96,7 @@ def _is_labelled(file: Path) -> bool:
     table = _open(file)
     if not {name.lower() for name in table.schema_arrow.names} & set(LABEL_COLUMNS):
         return False
-    return not set(table.read([_column(table, file, LABEL_COLUMNS)])[0].unique().to_pylist()) <= {-1, None}
+    return any(label not in (-1, None) for label in table.read([_column(table, file, LABEL_COLUMNS)])[0].to_pylist())
 
 
 def clean_files(path: Path) -> tuple[list[Path], list[str]]:
@@ -118,14 +129,32 @@ def load_parquet(path: Path, size: Size | None, flip: bool = True) -> Dataset:
     return Dataset(splits[0], splits[1], names or [str(c) for c in range(max(train) + 1)], flip and not writing)
 
 
-def _open(file: Path) -> pq.ParquetFile:
+class _ArrowFile:
+    """What `save_to_disk` writes, with the methods of a Parquet file that are used here. It is mapped, not read."""
+
+    def __init__(self, file: Path) -> None:
+        self.table = pa.ipc.open_stream(pa.memory_map(str(file))).read_all()
+        self.schema_arrow = self.table.schema
+
+    def read(self, columns: list[str]) -> pa.Table:
+        return self.table.select(columns)
+
+    def iter_batches(self, rows: int, columns: list[str]) -> list[pa.RecordBatch]:
+        return self.read(columns).to_batches(rows)
+
+
+def _open(file: Path) -> pq.ParquetFile | _ArrowFile:
     try:
+        if file.suffix.lower() == ".arrow":
+            return _ArrowFile(file)
         return pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
     except (pa.ArrowException, OSError) as error:
-        raise MMACError(f"{file} is not a Parquet file ({first_line(error)}). Fetch it again.") from None
+        raise MMACError(
+            f"{file} is not a Parquet file or Arrow stream ({first_line(error)}). Fetch it again."
+        ) from None
 
 
-def _column(table: pq.ParquetFile, file: Path, wanted: Sequence[str]) -> str:
+def _column(table: pq.ParquetFile | _ArrowFile, file: Path, wanted: Sequence[str]) -> str:
     columns = {name.lower(): name for name in table.schema_arrow.names}
     for name in wanted:
         if name in columns:

@@ -11,8 +11,11 @@ from typing import NamedTuple
 
 from mmac.core.errors import MMACError, some
 from mmac.core.files import decode_text
+from mmac.core.inputs import SEVERAL_LABELS
+from mmac.data.json_labels import json_rows
+from mmac.data.splits import of_different_splits, split_of
 
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".json")
 # Headings of the labels' column, the likeliest first.
 HEADINGS = ("label", "labels", "class", "classid", "classname", "category", "target", "y", "labelname", "labelid")
 
@@ -25,9 +28,10 @@ class Table(NamedTuple):
     names: list[str] | None = None  # the classes in order, if each has a column
 
 
-def read_table(content: bytes, where: str, images: Collection[str]) -> Table | None:
-    """Match a table's rows to these images. None if it names none of them."""
-    rows, find = _rows(content, where), _Finder(images)
+def read_table(content: bytes, where: str, images: Collection[str], folder: str = "") -> Table | None:
+    """Match a table's rows to these images, whose names start in `folder`. None if it names none of them."""
+    rows = json_rows(content, where) if where.lower().endswith((".json", ".jsonl")) else _rows(content, where)
+    find = _Finder(images, folder, [cell for row in rows for cell in row])
     width = max(map(len, rows), default=0)
     rows = [row + [""] * (width - len(row)) for row in rows]
     hits = [len({find(row[column]) for row in rows} - {None}) for column in range(width)]
@@ -42,23 +46,24 @@ def read_table(content: bytes, where: str, images: Collection[str]) -> Table | N
         names = [headings[column] for column in others]
         labels = [names[[_label(row[c]) for c in others].index("1")] for row in rows]
     else:
+        _refuse_several_labels(headings, rows, others, where)
         column = _label_column(headings, others, where)
         labels = [_label(row[column]) for row in rows]
+        if listed := [label for label in labels if re.fullmatch(r"\[.*[, ].*\]", label)]:
+            raise MMACError(f"Rows of {where} have several labels, such as {listed[0]}. {SEVERAL_LABELS}")
     table = Table({}, [], names)
     for row, label in zip(rows, labels, strict=True):
         if (image := find(row[files])) is None:
             table.absent.append(row[files])
         elif label and table.labels.setdefault(image, label) != label:
-            raise MMACError(f"{where} gives {image} the labels {table.labels[image]} and {label}. Keep one.")
+            raise MMACError(
+                f"{where} gives {image} the labels {table.labels[image]} and {label}. Keep one. {SEVERAL_LABELS}"
+            )
     return table
 
 
 def _rows(content: bytes, where: str) -> list[list[str]]:
-    try:
-        text = decode_text(content, where)
-    except MMACError:
-        text = content.decode("cp1252", errors="replace")  # Excel's plain "CSV" on Windows
-    text = re.sub(r"\r\n?", "\n", text).replace("\0", "")
+    text = re.sub(r"\r\n?", "\n", decode_text(content, where))
     if stated := re.match(r'"?sep=(.)"?\n', text):
         text, delimiters = text[stated.end() :], stated[1]
     else:
@@ -94,6 +99,20 @@ def _plain(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower())
 
 
+def _refuse_several_labels(
+    headings: list[str] | None, rows: list[list[str]], others: Sequence[int], where: str
+) -> None:
+    """Refuse columns of 0 and 1 of which a row has several, unless one column is headed as the labels'."""
+    if headings and any(_plain(headings[column]) in HEADINGS for column in others):
+        return
+    flags = [column for column in others if all(_label(row[column]) in ("0", "1", "") for row in rows)]
+    if several := sum(sum(_label(row[column]) == "1" for column in flags) > 1 for row in rows):
+        raise MMACError(
+            f"{several:,} rows of {where} have several labels. {SEVERAL_LABELS} If one of its columns is the class, "
+            "head it 'label'."
+        )
+
+
 def _label_column(headings: list[str] | None, others: Sequence[int], where: str) -> int:
     named = {_plain(headings[c]): c for c in others if headings and headings[c]}
     if known := [named[heading] for heading in HEADINGS if heading in named]:
@@ -119,26 +138,50 @@ def _one_hot(cells: list[str]) -> bool:
 
 
 class _Finder:
-    """Finds an image by the end of its path, with or without its extension, in any case and with either slash."""
+    """Finds the image that a cell names, with or without its extension, in any case and with either slash.
 
-    def __init__(self, images: Collection[str]) -> None:
-        self.known: dict[str, set[str]] = defaultdict(set)
+    One path must be the end of the other, so train/1.png is never test/1.png. A cell's leading folders may be another
+    machine's, unless they name another split than `folder` does, or other `cells` lead into `folder` itself.
+    """
+
+    def __init__(self, images: Collection[str], folder: str, cells: Collection[str]) -> None:
+        self.folder = self._parts(folder)[-1]
+        self.endings: dict[str, set[str]] = defaultdict(set)
+        self.whole: dict[str, set[str]] = defaultdict(set)
         for image in images:
-            for form in self._endings(image):
-                stem = form.removesuffix(PurePosixPath(form).suffix)
-                for spelling in (form, stem, _unpadded(stem)):
-                    self.known[spelling].add(image)
+            parts = self._parts(image)
+            for start in range(len(parts)):
+                for spelling in self._spellings("/".join(parts[start:])):
+                    self.endings[spelling].add(image)
+                    if not start:
+                        self.whole[spelling].add(image)
+        self.exact = any(above[-1:] == [self.folder] for cell in cells for above, _ in self._longer(cell))
 
     def __call__(self, cell: str) -> str | None:
-        for form in (*self._endings(cell), _unpadded(_label(cell))):
-            if len(found := self.known.get(form, ())) == 1:
-                return next(iter(found))
+        for form in ("/".join(self._parts(cell)), _unpadded(_label(cell))):
+            if found := self.whole.get(form) if len(self.endings.get(form, ())) > 1 else self.endings.get(form):
+                return next(iter(found)) if len(found) == 1 else None
+        for above, image in self._longer(cell):
+            elsewhere = self.exact or (split_of(above[-1]) and of_different_splits(above[-1], f"{self.folder}/{image}"))
+            if above[-1] == self.folder or not elsewhere:
+                return image
         return None
 
+    def _longer(self, cell: str) -> list[tuple[list[str], str]]:
+        """Each image whose whole name ends the cell, with the folders that the cell puts above it."""
+        parts = self._parts(cell)
+        ends = ((parts[:start], self.whole.get("/".join(parts[start:]), ())) for start in range(1, len(parts)))
+        return [(above, next(iter(found))) for above, found in ends if len(found) == 1]
+
     @staticmethod
-    def _endings(name: str) -> list[str]:
+    def _parts(name: str) -> list[str]:
         parts = unicodedata.normalize("NFC", name).casefold().replace("\\", "/").split("/")
-        return ["/".join(parts[start:]) for start in range(len(parts))]
+        return [part for part in parts if part not in ("", ".")] or [""]
+
+    @staticmethod
+    def _spellings(form: str) -> set[str]:
+        stem = form.removesuffix(PurePosixPath(form).suffix)
+        return {form, stem, _unpadded(stem)}
 
 
 def _unpadded(name: str) -> str:

@@ -4,10 +4,11 @@ import os
 import tarfile
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from mmac.core.errors import MMACError, first_line
+from mmac.core.limits import MAX_ARCHIVE_BYTES, MAX_MEMBER_BYTES
 from mmac.data.images import Source, is_hidden, natural
 
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".tar.bz2", ".tar.xz")
@@ -71,13 +72,30 @@ def _members(path: Path) -> Iterator[tuple[str, Source]]:
     try:
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as zipped:
+                _check_sizes(path, ((m.filename, m.file_size) for m in zipped.infolist()))
                 yield from ((m.filename, zipped.read(m)) for m in zipped.infolist() if not m.is_dir())
             return
         with tarfile.open(path) as tar:
+            _check_sizes(path, ((member.name, member.size) for member in tar))
             for member in tar:
                 if member.isfile() and (file := tar.extractfile(member)):
                     yield member.name.removeprefix("./"), file.read()
-    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError) as error:
+    except (tarfile.TarError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise MMACError(
             f"{path} is not a whole zip or tar archive ({first_line(error)}). Fetch it again, or give a folder."
         ) from None
+
+
+def _check_sizes(path: Path, sizes: Iterable[tuple[str, int]]) -> None:
+    """An archive is read into memory, so its headers are checked first."""
+    total = 0
+    for name, size in sizes:
+        if size > MAX_MEMBER_BYTES:
+            raise MMACError(
+                f"{name} in {path} has {size / 1e6:,.0f} MB, and the limit for a file in an archive is "
+                f"{MAX_MEMBER_BYTES / 1e6:,.0f} MB. Leave it out, or unpack the archive and give the folder."
+            )
+        if (total := total + size) > MAX_ARCHIVE_BYTES:
+            raise MMACError(
+                f"{path} unpacks to more than the limit of {MAX_ARCHIVE_BYTES / 1e9:g} GB. Give it as a folder."
+            )

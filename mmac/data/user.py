@@ -1,30 +1,28 @@
 """The images that a user brings: a labelled clean set, or a stream to predict on."""
 
 import warnings
-import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from mmac.core.errors import MMACError, MMACWarning, first_line
+from mmac.core.aliases import moved_names
+from mmac.core.errors import MMACError, MMACWarning
 from mmac.core.framing import STRETCH, Framing
-from mmac.core.inputs import as_images
+from mmac.core.inputs import SEVERAL_LABELS
+from mmac.core.limits import CLEAN_BYTES, CLEAN_IMAGES
 from mmac.core.pixels import as_float
-from mmac.data import parquet
-from mmac.data.classes import class_order, indices, respelled
-from mmac.data.classes import read_class_names as read_class_names
+from mmac.data import npz, parquet
+from mmac.data.classes import class_order, indices, look_like_tags, respelled
 from mmac.data.images import Size, Source, decode, decode_all, looks_like_image
 from mmac.data.layout import read_layout
+from mmac.data.sampling import sample
 from mmac.data.table import SUFFIXES
 from mmac.data.tree import hidden, walk
 
-IMAGE_KEYS = ("images", "image", "x", "data", "arr_0")
-LABEL_KEYS = ("labels", "label", "y", "targets", "arr_1")
+__getattr__ = moved_names(__name__)
 
 
 class CleanSet(NamedTuple):
@@ -45,30 +43,53 @@ def read_clean(
     framing: Framing = STRETCH,
     table: Path | None = None,
     labelled: bool = True,
+    most: int | None = None,
 ) -> CleanSet:
-    """Read a folder, an archive, a table of labels, `.npz` or Parquet. Files are RGB unless `channels` is 1."""
+    """Read a folder, an archive, a table of labels, `.npz`, Parquet or Arrow. Files are RGB unless `channels` says.
+
+    With `most`, a larger set is sampled before it is decoded, and a note says so.
+    """
     if not path.exists():
         raise MMACError(f"There are no clean images at {path}. Check the path.")
+    names, folders = None, list[str]()
+
+    def chosen(count: int, labels: list[Any], notes: list[str]) -> tuple[list[int], list[Any]]:
+        if most is None or count <= most:
+            return list(range(count)), labels
+        notes.append(f"Took a random sample of {most:,} of the {count:,} images in {path}. --max-images changes that.")
+        index = sample(count, labels, most)
+        return index, [labels[i] for i in index] if labels else []
+
     if path.suffix.lower() == ".npz":
-        images = _npz_images(path, channels, size)
-        labels = np.atleast_1d(_npz_array(path, LABEL_KEYS).squeeze()).tolist() if labelled else []
-        return CleanSet(images, labels, None, [f"{path}[{row}]" for row in range(len(images))])
+        array, labels, notes = npz.read_arrays(path, labelled)
+        index, labels = chosen(len(array) if array.ndim else 0, labels, notes)
+        images = npz.fitted(
+            array[index] if array.ndim > 2 and len(index) < len(array) else array, path, channels, size, framing
+        )
+        return CleanSet(images, labels, None, [f"{path}[{row}]" for row in index], (), notes)
+    named: list[tuple[str, Source]]
     if parquet.parquet_files(path):
         files, notes = parquet.clean_files(path)
-        rows = [named for file in files for named in parquet.encoded_images(file)]
         labels, names = parquet.read_labels(files) if labelled else ([], None)
-        return CleanSet(_decoded(rows, channels, size, framing), labels, names, [name for name, _ in rows], (), notes)
-    if path.is_file() and path.suffix.lower() in SUFFIXES:
-        path, table = path.parent, path
-    found = read_layout(path, table, labelled)
-    images, named = _decoded(found.files, channels, size, framing), [name for name, _ in found.files]
-    return CleanSet(images, found.labels or [], found.names, named, found.classes, found.notes)
-
-
-def _decoded(named: Sequence[tuple[str, Source]], channels: int | None, size: Size | None, framing: Framing) -> Tensor:
+        index, labels = chosen(parquet.count_rows(files), labels, notes)
+        rows, wanted = enumerate(row for file in files for row in parquet.encoded_images(file)), set(index)
+        named = [row for number, row in rows if number in wanted]
+    else:
+        if path.is_file() and path.suffix.lower() in SUFFIXES:
+            path, table = path.parent, path
+        found = read_layout(path, table, labelled)
+        names, folders, notes = found.names, found.classes, found.notes
+        index, labels = chosen(len(found.files), found.labels or [], notes)
+        named = [found.files[i] for i in index]
     if not named:
         raise MMACError("The files hold no images. Give some.")
-    return torch.from_numpy(decode_all(named, channels or 3, size, framing))
+    images = torch.from_numpy(decode_all(named, channels or 3, size, framing, keep_depth=True))
+    return CleanSet(images, labels, names, [name for name, _ in named], folders, notes)
+
+
+def sample_size(size: Size | None) -> int:
+    """How many clean images of this size a repair takes, unless it is told."""
+    return min(CLEAN_IMAGES, CLEAN_BYTES // (3 * size[0] * size[1])) if size else CLEAN_IMAGES
 
 
 def class_indices(
@@ -88,6 +109,8 @@ def class_indices(
             return labels, names or own or stated
         labels = [clean.names[label] for label in labels]
     found = class_order(labels)
+    if len(found) != outputs and not set(found) <= set(names or own or ()) and look_like_tags(found):
+        raise MMACError(f"Images in {where} have several labels, such as '{max(found, key=len)}'. {SEVERAL_LABELS}")
     if names is None and own and (set(respelled(found, own)) & set(own) or len(found) != outputs):
         names = own
     names = names or stated
@@ -111,13 +134,17 @@ def stream_images(
     channels, size = shape[0], (shape[1], shape[2])
     for path in paths:
         if path.suffix.lower() == ".npz":
-            yield from ((f"{path}[{i}]", as_float(x)) for i, x in enumerate(_npz_images(path, channels, size)))
+            array, _, notes = npz.read_arrays(path, labelled=False)
+            for note in notes:
+                warnings.warn(note, MMACWarning, stacklevel=2)
+            images = npz.fitted(array, path, channels, size, framing)
+            yield from ((f"{path}[{i}]", as_float(x)) for i, x in enumerate(images))
             continue
         empty = True
         for name, source in _files(path):
             empty = False
             try:
-                yield name, as_float(torch.tensor(decode(source, name, channels, size, framing)))
+                yield name, as_float(torch.tensor(decode(source, name, channels, size, framing, True)))
             except MMACError as error:
                 yield name, error
         if empty:
@@ -126,7 +153,7 @@ def stream_images(
 
 def _files(path: Path) -> Iterator[tuple[str, Source]]:
     """The image files at a path. Each of a folder's other files is named in a warning."""
-    if path.suffix.lower() == ".parquet":
+    if path.suffix.lower() in parquet.SUFFIXES:
         yield from parquet.encoded_images(path)
     elif not path.is_dir():
         yield str(path), path
@@ -138,25 +165,3 @@ def _files(path: Path) -> Iterator[tuple[str, Source]]:
                 yield str(file), file
             else:
                 warnings.warn(f"Skipped {file}, which is no image that Pillow reads.", MMACWarning, stacklevel=2)
-
-
-def _npz_array(path: Path, keys: Sequence[str]) -> np.ndarray:
-    try:
-        with np.load(path, allow_pickle=False) as archive:
-            present = {name.lower(): name for name in archive.files}
-            if found := [key for key in keys if key in present]:
-                return archive[present[found[0]]]
-    except (ValueError, OSError, EOFError, TypeError, zipfile.BadZipFile) as error:
-        raise MMACError(f"{path} is not an .npz of plain arrays ({first_line(error)}). Use numpy.savez.") from None
-    raise MMACError(f"{path} has the arrays {', '.join(present.values())}. Name one of them '{keys[0]}'.")
-
-
-def _npz_images(path: Path, channels: int | None, size: Size | None) -> Tensor:
-    array = _npz_array(path, IMAGE_KEYS)
-    array = array / np.float32(65535) if array.dtype == np.uint16 else array
-    x = as_images(array[:, None] if array.ndim == 3 else array)
-    if channels not in (None, x.shape[1]):
-        raise MMACError(f"The images in {path} have {x.shape[1]} channels, but the model takes {channels}.")
-    if size is not None and x.shape[2:] != size:
-        x = F.interpolate(as_float(x), size, mode="bilinear", antialias=True).clamp(0, 1)
-    return x

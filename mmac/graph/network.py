@@ -15,7 +15,7 @@ from mmac.core.hardware import autocast, exact
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph import passes
-from mmac.graph.sites import Site, find_sites, operator
+from mmac.graph.sites import Site, find_sites, mark_gates, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
 from mmac.graph.wrappers import widened
 
@@ -101,12 +101,18 @@ class Network(nn.Module):
         self.chunk = max(PASS_BYTES.get(device.type, PASS_BYTES["cpu"]) // image_bytes, 4)
 
     @classmethod
-    def of(cls, model: nn.Module, shape: tuple[int, ...], device: torch.device) -> Self:
-        """Trace a copy of `model`, and check that the result computes what the model does."""
+    def of(cls, model: nn.Module, shape: tuple[int, ...], device: torch.device, gates: bool = True) -> Self:
+        """Trace a copy of `model`, and check that the result computes what the model does.
+
+        Without `gates`, activations such as QuickGELU are no sites, as in a guard of format 1 or 2.
+        """
         wrapped = model if isinstance(model, Logits) else Logits(model)
         x = torch.rand(5, *shape, generator=stream("trace"))
         expected = checked_logits(wrapped, x[:3])
-        network = cls(export(wrapped, x[3:]), device)
+        program = export(wrapped, x[3:])
+        if gates:
+            mark_gates(program.graph)
+        network = cls(program, device)
         if not network.sites:
             raise MMACError(
                 "The model has no activation function to bound. MMAC needs one of the ReLU family "

@@ -49,7 +49,23 @@ def loosen(graph: fx.Graph, device: torch.device) -> None:
         if operator(node) in ("dropout", "feature_dropout") and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
             graph.erase_node(node)
+        if node.target is aten.conv2d.default:
+            _subsample_first(node)
     name_device(graph, device)
+
+
+def _subsample_first(conv: Any) -> None:
+    """Split a strided 1×1 convolution of a few channels into a subsampling and a plain one.
+
+    In channels last, oneDNN's backward pass of it corrupts memory if the channels fill less than one vector register.
+    """
+    _, channels, *kernel = conv.args[1].meta["val"].shape
+    stride, padding = (conv.args[at] if len(conv.args) > at else [default] for at, default in ((3, 1), (4, 0)))
+    if kernel == [1, 1] and 1 < channels < 16 and max(stride) > 1 and not any(padding):
+        with conv.graph.inserting_before(conv):
+            fewer = conv.graph.call_function(aten.avg_pool2d.default, (conv.args[0], [1, 1], list(stride)))
+        conv.update_arg(0, fewer)
+        conv.update_arg(3, [1, 1])
 
 
 def fold_batch_norm(module: fx.GraphModule, live: bool = False) -> None:

@@ -15,8 +15,11 @@ TENSORS = ("data/weights/", "data/constants/")
 
 
 def dumps(program: ExportedProgram) -> bytes:
-    """Serialise a program."""
+    """Serialise a program. It loses its stack traces, which name this machine's folders."""
     buffer = io.BytesIO()
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)
     with quiet():
         torch.export.save(program, buffer)
     return buffer.getvalue()

@@ -9,6 +9,7 @@ NON_NEGATIVE = {"relu", "relu6", "softplus"}
 TWO_SIDED = {"leaky_relu", "prelu", "rrelu", "elu", "celu", "selu", "gelu", "silu", "mish", "hardswish", "tanh"}
 CHANNELS_FIRST = {"conv1d", "conv2d", "convolution", "conv_transpose2d", "batch_norm", "group_norm"}
 CHANNELS_LAST = {"linear", "addmm", "matmul"}
+GATED = "mmac_gated"  # the mark that `mark_gates` leaves on a node, and that a saved program keeps
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,32 @@ def activation(node: fx.Node) -> str | None:
     name = operator(node)
     if name in ("hardtanh", "clamp", "clamp_min") and node.args[1:2] == (0,):
         return "relu6" if name == "hardtanh" else "clamp"
+    if GATED in node.meta.get("custom", ()):
+        return "gelu"
     if name == "mul" and any(
         operator(gate) == "sigmoid" and gate.args[0] in node.args for gate in node.all_input_nodes
     ):
         return "silu"  # written out as x * sigmoid(x)
     return name if name in NON_NEGATIVE | TWO_SIDED | {"hardtanh"} else None
+
+
+def mark_gates(graph: fx.Graph) -> None:
+    """Mark the activations that are written out as x times a gate of x, such as QuickGELU's x·sigmoid(1.702·x).
+
+    Only marked ones are sites, so a program that was saved without marks keeps the sites that were bounded.
+    """
+    for node in graph.nodes:
+        if operator(node) == "mul" and len(node.all_input_nodes) == 2 and activation(node) is None:
+            sources = [_unscaled(each) for each in node.all_input_nodes]
+            for gate, x in (sources, sources[::-1]):
+                if operator(gate) in ("sigmoid", "erf", "hardsigmoid") and _unscaled(gate.all_input_nodes[0]) is x:
+                    node.meta["custom"] = {**node.meta.get("custom", {}), GATED: True}
+
+
+def _unscaled(node: fx.Node) -> fx.Node:
+    """Follow a tensor back through arithmetic with plain numbers."""
+    arithmetic = operator(node) in ("mul", "div", "add", "sub") and isinstance(node.args[1], int | float)
+    return _unscaled(node.all_input_nodes[0]) if arithmetic else node
 
 
 def find_sites(graph: fx.Graph, fuse: bool) -> dict[fx.Node, Site]:

@@ -13,6 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor, fx, nn
 from torch.export import Dim, ExportedProgram
+from torch.nn.utils import prune
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from mmac.core.errors import MMACError, first_line
 from mmac.graph.devices import OnCPU
@@ -35,14 +38,17 @@ class Logits(nn.Module):
         try:
             # Weights go straight to the CPU: a GPU may have no room for a second set.
             moved = {id(p): nn.Parameter(p.detach().cpu(), p.requires_grad) for p in model.parameters() if not p.is_cpu}
+            # What a hook or an earlier call computed with gradients can't be copied as it is.
+            computed = (t for m in model.modules() for t in vars(m).values() if isinstance(t, Tensor) and not t.is_leaf)
             with OnCPU():
-                self.model = copy.deepcopy(unwrapped(model), moved).cpu().float()
+                self.model = copy.deepcopy(unwrapped(model), moved | {id(t): t.detach().cpu() for t in computed})
+                self.model = _without_weight_hooks(self.model.cpu().float())
             for parameter in self.model.parameters():  # channels-last kernels give activations that .view refuses
                 parameter.data = parameter.data.contiguous()
         except Exception as error:
             raise MMACError(
                 f"The model can't be copied ({first_line(error)}). Remove the attribute that "
-                "copy.deepcopy refuses, such as a stored activation or an old-style weight_norm."
+                "copy.deepcopy refuses, such as a lock, an open file or a list of activations."
             ) from None
         try:
             self.eval()
@@ -63,6 +69,19 @@ class Logits(nn.Module):
             with torch.enable_grad():
                 output = self.model(_plain(x).requires_grad_().clone())
                 self.output = find_logits(output, len(x), labels if labels is None else labels.cpu())
+
+
+def _without_weight_hooks(model: nn.Module) -> nn.Module:
+    """Compute, once and for all, the weights that pruning or an old-style norm would compute at each call."""
+    for module in model.modules():
+        for hook in list(module._forward_pre_hooks.values()):
+            if isinstance(hook, prune.BasePruningMethod):
+                prune.remove(module, hook._tensor_name)
+            elif isinstance(hook, WeightNorm):
+                nn.utils.remove_weight_norm(module, hook.name)
+            elif isinstance(hook, SpectralNorm):
+                nn.utils.remove_spectral_norm(module, hook.name)
+    return model
 
 
 def _plain(x: Tensor) -> Tensor:

@@ -44,6 +44,8 @@ def load(folder: str | Path, model: nn.Module | None = None, device: str = "auto
             )
         with without_autocast(CPU), without_autocast(chosen := pick_device(device)):
             network = Network.of(Logits(model, record.output), record.shape, chosen)
+            if len(network.sites) > len(record.sites):
+                network = Network.of(Logits(model, record.output), record.shape, chosen, gates=False)
     return assemble(network, record, read(BOUNDS))
 
 

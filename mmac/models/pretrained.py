@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from mmac.core.errors import MMACError, first_line
+from mmac.core.framing import Processor
+from mmac.core.processors import preparation
 from mmac.core.seeding import seeded
 from mmac.models import hugging_face
 from mmac.models.build import architecture
@@ -64,4 +66,8 @@ def _hugging_face(name: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     of_the_head = ("id2label", "label2id", "num_labels", "problem_type")
     config = {key: value for key, value in model.config.to_dict().items() if key not in of_the_head and key[0] != "_"}
     mean, std = (processor.image_mean, processor.image_std) if processor.do_normalize else (None, None)
+    if mean is not None:  # some processors scale by more than they state
+        own = preparation(Processor(library="transformers", options=processor.to_json_string()), len(mean))
+        if not torch.allclose(torch.tensor([own.mean, own.std]), torch.tensor([mean, std]).float(), atol=1e-4):
+            mean, std = own.mean, own.std
     return model.state_dict(), {"mean": mean, "std": std, "config": config}

@@ -8,7 +8,6 @@ from typing import Any
 from torch import nn
 
 from mmac.core.errors import MMACError, suggestion
-from mmac.core.framing import Framing
 from mmac.graph import pt2
 from mmac.graph.tracing import graph_of
 from mmac.graph.wrappers import unwrapped
@@ -17,9 +16,11 @@ from mmac.models.checkpoints import needs_pickle, read_checkpoint, refuse_compil
 from mmac.models.described import UserModel as UserModel
 from mmac.models.described import described
 from mmac.models.hugging_face import open_hugging_face
+from mmac.models.reparametrized import as_model_holds
 from mmac.models.source import as_main
 from mmac.models.spec import ModelSpec
-from mmac.models.weights import AUXILIARY, AVERAGED, load_state, probed_size, tensors_of, weight_sets
+from mmac.models.timm_models import built_size, trained_size, with_timm_input
+from mmac.models.weights import AUXILIARY, AVERAGED, load_state, plain_head, probed_size, tensors_of, weight_sets
 
 PROBE = 7  # a width that no layer has, to show which tensors follow the input's channels and the classes
 WITH_AUXILIARY_HEADS = ("torchvision:googlenet", "torchvision:inception_v3")
@@ -56,10 +57,12 @@ def open_named(
     allow_pickle: bool,
     arguments: Mapping[str, Any] | None = None,
     key: str | None = None,
+    size: tuple[int, int] | None = None,
 ) -> UserModel:
     """An architecture with a checkpoint; a pretrained timm model; or, without `spec`, a pickled module.
 
-    `arguments` are for the architecture's class. `key` says which of a checkpoint's sets of weights to take.
+    `arguments` are for the architecture's class. `key` says which of a checkpoint's sets of weights to take. A timm
+    transformer is built for the size that its position embeddings have, or else for `size`.
     """
     arguments = dict(arguments or {})
     if weights is None:
@@ -67,7 +70,7 @@ def open_named(
             raise _unnamed()
         if not spec.name.startswith("timm:"):
             raise MMACError(f"{spec.name} has no weights of its own. Give its checkpoint with --weights.")
-        return _of_timm(described(architecture(spec, channels or 3, None, True, arguments)), assumed=False)
+        return with_timm_input(described(architecture(spec, channels or 3, None, True, arguments)), assumed=False)
     file = Path(spec.name.rpartition(":")[0]) if spec and ".py:" in spec.name else None
     with as_main(file) if file and allow_pickle else nullcontext():
         checkpoint = read_checkpoint(weights, allow_pickle)
@@ -80,14 +83,21 @@ def open_named(
     if file and isinstance(checkpoint, nn.Module) and not arguments:
         return _pickled(checkpoint, weights, key)
     model = architecture(spec, PROBE, PROBE, False, arguments)
-    state, notes = _one_of(weight_sets(tensors, model), key, weights)
+    state, notes = _one_of(weight_sets(as_model_holds(tensors, model), model), key, weights)
     if not file:
+        state, of_head = plain_head(state, model, spec.name, weights)
+        notes += of_head
         inputs, outputs = (probed_size(state, model, PROBE, axis) for axis in (1, 0))
         if spec.name in WITH_AUXILIARY_HEADS:
             arguments["aux_logits"] = any(map(AUXILIARY.search, state))
+        if built_size(model) and "img_size" not in arguments:
+            learned = "pos_embed" in state
+            if wanted := trained_size(model, state) if learned else size:
+                arguments["img_size"] = wanted
         model = architecture(spec, inputs or 3, outputs or PROBE, False, arguments)
     load_state(model, state, weights)
-    return _of_timm(described(model, notes), assumed=True) if spec.name.startswith("timm:") else described(model, notes)
+    found = described(model, notes)
+    return with_timm_input(found, assumed=True) if spec.name.startswith("timm:") else found
 
 
 def _unnamed() -> MMACError:
@@ -117,17 +127,3 @@ def _one_of(sets: Mapping[str, Any], key: str | None, path: Path) -> tuple[Any, 
     choices = " or ".join(f"--weights-key {name}" for name in others)
     note = f"{path} holds {len(names)} sets of weights. Took those under '{taken}'; for another, pass {choices}."
     return sets[names[taken]], (note,)
-
-
-def _of_timm(found: UserModel, assumed: bool) -> UserModel:
-    stated: dict[str, Any] = found.model.pretrained_cfg  # type: ignore[assignment]
-    mean, std = (tuple(stated[name]) for name in ("mean", "std"))
-    if found.channels == 1 and len(mean) > 1:
-        mean, std = ((sum(values) / len(values),) for values in (mean, std))
-    found = found._replace(size=tuple(stated["input_size"][1:]), mean=mean, std=std, assumed=assumed)
-    framing = Framing(
-        crop=min(stated.get("crop_pct") or 1, 1),
-        stretch=stated.get("crop_mode") == "squash",
-        bicubic=stated.get("interpolation") == "bicubic",
-    )
-    return found if assumed else found._replace(framing=framing, names=stated.get("label_names"))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from mmac.core.errors import MMACError, some
 from mmac.models.checkpoints import needs_pickle, unbuilt
 from mmac.models.checkpoints import read_checkpoint as read_checkpoint
+from mmac.models.reparametrized import as_model_holds
 
 NESTS = ("state_dict", "model", "net", "netC", "model_state_dict")
 WRAPPERS = re.compile(r"(?:^|(?<=\.))(?:module\.|_orig_mod\.)+")
@@ -68,7 +69,8 @@ def weight_sets(state: Mapping[str, Tensor], model: nn.Module) -> dict[str, Stat
     for name in given:
         for start in (0, *(dot.end() for dot in re.finditer(r"\.", name))):
             for missing in lost:
-                if missing + name[start:] in known:
+                again = missing and name[:start].split(".")[-2:] == missing.split(".")[-2:]  # taken off and put back
+                if missing + name[start:] in known and not again:
                     counts[name[:start], missing] = counts.get((name[:start], missing), 0) + 1
 
     def under(prefix: str, missing: str = "") -> State:
@@ -96,7 +98,7 @@ def weight_sets(state: Mapping[str, Tensor], model: nn.Module) -> dict[str, Stat
 
 def stored_weights(path: Path, model: nn.Module) -> State:
     """The plain set of this model's weights in a checkpoint's file."""
-    return next(iter(weight_sets(tensors_of(read_checkpoint(path), path), model).values()))
+    return next(iter(weight_sets(as_model_holds(tensors_of(read_checkpoint(path), path), model), model).values()))
 
 
 def _is_usual(prefix: str) -> bool:
@@ -120,6 +122,37 @@ def probed_size(state: Mapping[str, Tensor], probe: nn.Module, marker: int, axis
     return None
 
 
+def plain_head(state: State, model: nn.Module, name: str, path: Path) -> tuple[State, tuple[str, ...]]:
+    """Take a head that fine-tuning put behind a dropout, or took from behind one, as the model's own. Say so.
+
+    A head of several layers is refused, since a checkpoint does not hold the activations between them.
+    """
+    head = next((key for key, m in reversed([*model.named_modules()]) if isinstance(m, nn.Linear)), "")
+    if not head or f"{head}.weight" in state:
+        return state, ()
+    owner, own = re.sub(r"\.\d+$", "", head), model.state_dict()
+    layers = sorted({key.rpartition(".")[0] for key in state if key.startswith(f"{owner}.") and key not in own})
+    if len(layers) == 1 and state.get(f"{layers[0]}.weight", torch.zeros(0)).ndim == 2:
+        moved = {
+            head + key.removeprefix(layers[0]) if key.rpartition(".")[0] == layers[0] else key: t
+            for key, t in state.items()
+        }
+        return moved, (f"Took {layers[0]} in {path} as the model's {head}, assuming that only dropout is beside it.",)
+    if len(layers) > 1:
+        library, _, architecture = name.partition(":")
+        call = {"timm": "timm.create_model", "torchvision": "torchvision.models.get_model"}.get(library)
+        shapes = [t.shape for key, t in state.items() if key.startswith(f"{owner}.") and t.ndim == 2]
+        linears = ", ..., ".join(f"nn.Linear({inputs}, {outputs})" for outputs, inputs in shapes)
+        if call:
+            raise MMACError(
+                f"{path} has a head of its own ({some(layers)}), and a checkpoint does not say what lies between its "
+                f"layers. Put it in model.py as it was trained, and pass --model model.py:build\n\n"
+                f"import {library}\nfrom torch import nn\n\ndef build():\n    model = {call}({architecture!r})\n"
+                f"    model.{owner} = nn.Sequential({linears})\n    return model"
+            )
+    return state, ()
+
+
 def load_state(model: nn.Module, state: Mapping[str, Tensor], path: Path) -> None:
     """Copy weights into a model. Every key that inference needs must match by name and shape; none is guessed."""
     own = model.state_dict()
@@ -140,7 +173,11 @@ def load_state(model: nn.Module, state: Mapping[str, Tensor], path: Path) -> Non
     }
     if any(problems.values()):
         details = "".join(f"\n  {kind}: {some(keys)}" for kind, keys in problems.items() if keys)
-        raise MMACError(f"{path} does not fit the model.{details}\nName the architecture that it was trained as.")
+        sized = any(re.search("pos_embed|position", key) for key in problems["Other shape"])
+        raise MMACError(
+            f"{path} does not fit the model.{details}\nName the architecture that it was trained as"
+            + (", and its size: for timm, --arg img_size=N." if sized else ", or build it in --model file.py:function.")
+        )
     model.load_state_dict({name: given.get(name, tensor) for name, tensor in own.items()})
 
 

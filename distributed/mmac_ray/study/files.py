@@ -17,23 +17,28 @@ from mmac_ray.study.fields import listed
 from mmac_ray.study.schema import Study
 
 MAX_VALUES = 1_000_000  # after aliases are expanded
+MAX_BYTES = 1_000_000
 
 
 def _parse(text: str, name: object) -> Any:
+    too_many = MMACError(f"{name} expands to over {MAX_VALUES:,} values or 20 levels. Simplify its aliases.")
     try:
         with warnings.catch_warnings(action="ignore"):
+            if _expanded_size(YAML(typ="safe", pure=True).compose(text), {}) > MAX_VALUES:
+                raise too_many
             data = YAML(typ="safe", pure=True).load(text)  # YAML 1.2: 1e-3 is a number, and `no` is a word
+    except MMACError:
+        raise
     except (YAMLError, RecursionError, ValueError, TypeError) as error:
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", None) or str(error)
         where = f"{name}, line {mark.line + 1}" if mark else name
         if isinstance(error, DuplicateKeyError):
             raise MMACError(f"{where}: {problem.partition(' with value')[0]}. Remove one.") from None
         raise MMACError(f"{where}: {problem}. Check the brackets and quotes, and use plain spaces.") from None
-    budget = iter(range(MAX_VALUES))
 
     def unshared(value: Any, depth: int = 0) -> Any:
-        if next(budget, None) is None or depth > 20:
-            raise MMACError(f"{name} expands to over {MAX_VALUES:,} values or 20 levels. Simplify its aliases.")
+        if depth > 20:
+            raise too_many
         if isinstance(value, dict):
             return {key: unshared(item, depth + 1) for key, item in value.items()}
         return [unshared(item, depth + 1) for item in value] if isinstance(value, list) else value
@@ -41,10 +46,23 @@ def _parse(text: str, name: object) -> Any:
     return unshared(data)
 
 
+def _expanded_size(node: Any, known: dict[int, int]) -> int:
+    """How many values a YAML node stands for, once its aliases and merge keys are written out."""
+    if not isinstance(getattr(node, "value", None), list):
+        return 1
+    if id(node) not in known:
+        known[id(node)] = MAX_VALUES  # if it holds itself
+        children = (each for item in node.value for each in (item if isinstance(item, tuple) else [item]))
+        known[id(node)] = 1 + sum(_expanded_size(child, known) for child in children)
+    return known[id(node)]
+
+
 def read_study(path: Path) -> dict[str, Any]:
     """The keys of a study file, not yet validated. The study is named after the file unless it says otherwise."""
     if not path.is_file():
         raise MMACError(f"There is no study file {path}. Check the path, or leave it out for the built-in study.")
+    if path.stat().st_size > MAX_BYTES:
+        raise MMACError(f"{path} is larger than the limit of 1 MB for a study file. Use lists and grids, or a script.")
     data = _parse(decode_text(path.read_bytes(), path), path)
     if not isinstance(data, dict):
         raise MMACError(f"{path} holds no study. Write `key: value` lines, as in sweeps/example.yaml.")

@@ -124,9 +124,15 @@ def save_model(path: Path, files: dict[str, bytes], shape: tuple[int, ...], mode
             signature=ModelSignature(ANY_ARRAY, _outputs(files)),
             input_example=_example(shape),
             # An index has no local versions, such as torch's +cpu.
-            pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
+            pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in _requirements(files)],
             metadata={"mmac.format": FORMAT, "mmac.image_shape": list(shape)},
         )
+
+
+def _requirements(files: dict[str, bytes]) -> tuple[str, ...]:
+    """With the library that prepares a guard's image files, if one does."""
+    processor = Record.stored(files[RECORD]).framing.processor if RECORD in files else None
+    return (*REQUIREMENTS, processor.library, "torchvision") if processor else REQUIREMENTS
 
 
 def _outputs(files: dict[str, bytes]) -> Schema:

@@ -57,7 +57,8 @@ class _Model:
             return given
         if given.size and isinstance(given.flat[0], str | bytes):
             files = ((f"Image {index}", _file(each, index)) for index, each in enumerate(given.ravel().tolist()))
-            return decode_all(files, channels, (height, width), self.guard.record.framing if self.guard else STRETCH)
+            framing = self.guard.record.framing if self.guard else STRETCH
+            return decode_all(files, channels, (height, width), framing, keep_depth=True)
         try:  # numbers from JSON
             return np.array(given.tolist(), "float32")
         except (TypeError, ValueError):

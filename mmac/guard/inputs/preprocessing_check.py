@@ -25,6 +25,7 @@ NORMALISATIONS: list[tuple[Values, Values]] = [
 ]
 GLANCE, LOOK = 48, 256  # images that every reading is tried on, and that the best few then are
 GAIN = 0.05  # of accuracy, below which no reading is far better
+PLAUSIBLE = 0.4  # of the way from chance to all right, which another class order must reach
 SIGNIFICANCE = 3.5  # standard errors, since many readings are tried
 
 
@@ -97,7 +98,8 @@ def find_misread(
         for reading in (given, *hopeful[:3]):
             found = read(reading, LOOK)
             now = (_crossed(found, labels, classes) if reorder else found) == labels
-            if far_better(now, before) and (best is None or now.sum() - right.sum() > GAIN * len(now)):
+            plausible = not reorder or now.float().mean() >= PLAUSIBLE + (1 - PLAUSIBLE) / classes
+            if plausible and far_better(now, before) and (best is None or now.sum() - right.sum() > GAIN * len(now)):
                 order = _order(found, labels, classes) if reorder else None
                 right, best = now, Misread(reading, order, float(before.float().mean()), float(now.float().mean()))
     return best

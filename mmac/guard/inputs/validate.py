@@ -1,16 +1,16 @@
 """From what a caller holds to a model and clean images that are known to fit each other."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from pydantic import ValidationError
 from torch import nn
 
-from mmac.core.errors import MMACError, MMACWarning
+from mmac.core.errors import MMACError, MMACWarning, some
 from mmac.core.hardware import pick_device
-from mmac.core.inputs import as_images, as_labels, check_accuracy, check_count
+from mmac.core.inputs import SEVERAL_LABELS, as_images, as_labels, check_accuracy, check_count
 from mmac.core.pixels import as_float
 from mmac.core.samples import unpacked
 from mmac.core.schema import Config, explain
@@ -21,6 +21,7 @@ from mmac.guard.inputs.preprocessing_check import Reading, advice, find_misread
 from mmac.method.suspect import Suspect
 
 PROBES = 16  # images by which a model's logits are told from its other outputs
+FEWEST = 5  # images of a class, from which getting none right is taken for no accident
 
 
 class ValidatedInput(NamedTuple):
@@ -59,10 +60,12 @@ def validate_input(
     device: str,
     reading: Reading | None = None,
     names: Sequence[str] | None = None,
+    more_advice: Callable[[Logits, float], str | None] = lambda model, accuracy: None,
 ) -> ValidatedInput:
     """Trace the model, and check it against the labels. Warns if it is being misread, and stops if hopelessly.
 
-    `reading` is what the command put inside the model, and makes the advice name its flags.
+    `reading` is what the command put inside the model, and makes the advice name its flags. `more_advice` is
+    given the model and its accuracy, and may name another cause.
     """
     images, own = unpacked(images)
     x, labels = as_images(images), own if labels is None else labels
@@ -76,7 +79,35 @@ def validate_input(
         suspect.labels = logits.argmax(1)
     misread = find_misread(network.logits, suspect.images, suspect.labels, logits, reading or Reading())
     found = [advice(misread, reading or Reading(), names, flags=reading is not None)] if misread else []
+    if labels is not None and (more := more_advice(wrapped, float(suspect.correct().float().mean()))):
+        found = [more] if misread is None or misread.order else [*found, more]
     check_accuracy(suspect.correct(), network.classes, *found)
+    found += _missed_classes(suspect, logits, names) + _several_outputs(network, logits)
     for text in found:
         warnings.warn(text, MMACWarning, stacklevel=3)
     return ValidatedInput(suspect, wrapped.output, labels is not None, found)
+
+
+def _missed_classes(suspect: Suspect, logits: torch.Tensor, names: Sequence[str] | None) -> list[str]:
+    """A rare class can be lost whole while the accuracy stays high."""
+    labels, classes = suspect.labels.cpu(), logits.shape[1]
+    counts, right = (each.bincount(minlength=classes) for each in (labels, labels[suspect.correct().cpu()]))
+    unlikely = (1 - right.sum() / counts.sum()) ** counts < 0.01 / classes
+    if not (missed := ((right == 0) & (counts >= FEWEST) & unlikely).nonzero()[:, 0].tolist()):
+        return []
+    named = [names[index] if names and len(names) == classes else str(index) for index in missed]
+    same = ", and gives every image the same answer" * (len(logits.argmax(1).unique()) == 1)
+    return [
+        f"The model gets no image of the class{'es' * (len(named) > 1)} {some(named, 10)} right{same}. It may be "
+        "misread: check its scaling (--mean and --std, or inside the model), its size and the class order."
+    ]
+
+
+def _several_outputs(network: Network, logits: torch.Tensor) -> list[str]:
+    share = float(((logits > 0).sum(1) > 1).float().mean())
+    if network.squash is not torch.sigmoid or share < 0.05:
+        return []
+    return [
+        f"The model ends in sigmoids, and on {share:.0%} of the clean images several outputs are true at once. Only "
+        f"the highest is kept. {SEVERAL_LABELS}"
+    ]

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 from mmac.core.errors import MMACError
-from mmac.data.classes import read_class_names
+from mmac.data.class_lists import read_class_names
 from mmac.data.images import decode
 from mmac.data.user import CleanSet, class_indices, read_clean
 
@@ -47,7 +47,8 @@ FORMS = {
 @pytest.mark.parametrize("channels", [1, 3])
 def test_every_encoding_gives_the_same_pixels(form, channels, digits):
     pixels = digits.test.images[0, :, :, 2:]
-    found = decode(FORMS[form](Image.fromarray(pixels[0])), form, channels, None)
+    found = decode(FORMS[form](Image.fromarray(pixels[0])), form, channels, None, keep_depth=True)
+    found = np.round(255 * found) if form.startswith("16") else found
     assert found.shape == (channels, 16, 14)
     assert np.abs(found.astype(int) - pixels).max() <= 2
 

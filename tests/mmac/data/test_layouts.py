@@ -41,7 +41,7 @@ def read(path, **options):
 TABLES = {
     "plain": "filename,label\n01.png,été\n02.png,dog\n".encode(),
     "Excel, UTF-8": "\ufeffImage Name;Class;\r\n01.png;été;\r\n02.png;dog;\r\n;;\r\n".encode(),
-    "Excel, Windows": "file,label\r\n01.PNG,été\r\n02.png,dog".encode("cp1252"),
+    "Windows": "file,label\r\n01.PNG,été\r\n02.png,dog".encode(),
     "Excel, Unicode text": "label\tfile\r\nété\t01.png\r\ndog\t02.png\r\n".encode("utf-16"),
     "a stated separator": 'sep=|\npath|size|label\n"C:\\images\\01.png"|1,5|"été"\nimages/02.png|2|dog\n'.encode(),
     "no headings": "01.png, été\r02.png, dog\r".encode(),

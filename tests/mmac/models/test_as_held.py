@@ -12,17 +12,13 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from PIL import Image
 from torch import nn
 
 import mmac
 from commands import invoke, run
 from mmac.cli.guesses import settled
-from mmac.core.pixels import as_float
-from mmac.data.user import stream_images
 from mmac.graph.tracing import fingerprint
 from mmac.models.build import Normalised
-from mmac.models.hugging_face import open_hugging_face
 from mmac.models.spec import ModelSpec
 from mmac.models.user import open_named
 
@@ -204,31 +200,3 @@ def test_timm_with_weights_keeps_its_normalisation_unless_the_images_say_otherwi
 
 def test_a_name_on_the_hub_keeps_its_case():
     assert ModelSpec(name="TIMM:hf-hub:Owner/Net.A1").name == "timm:hf-hub:Owner/Net.A1"
-
-
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [
-        ("ViTImageProcessor", {"size": {"height": 24, "width": 32}}),
-        ("ConvNextImageProcessor", {"size": {"shortest_edge": 28}, "crop_pct": 0.875, "resample": 3}),
-        ("BitImageProcessor", {"size": {"shortest_edge": 36}, "crop_size": {"height": 32, "width": 32}}),
-        ("MobileViTImageProcessor", {"size": {"shortest_edge": 36}, "crop_size": {"height": 32, "width": 32}}),
-    ],
-)
-def test_a_hugging_face_folder_is_read_as_its_processor_reads(kind, options, digits, tmp_path):
-    import transformers
-
-    names = {0: "cat", 1: "dog"}
-    config = transformers.ResNetConfig(
-        embedding_size=8, hidden_sizes=[8], depths=[1], layer_type="basic", id2label=names
-    )
-    transformers.ResNetForImageClassification(config).save_pretrained(tmp_path)
-    (processor := getattr(transformers, kind)(**options)).save_pretrained(tmp_path)
-    (photo := Image.fromarray(digits.test.images[:3, 0].transpose(1, 2, 0)).resize((90, 60))).save(
-        tmp_path / "photo.png"
-    )
-    found = open_hugging_face(str(tmp_path))
-    ((_, image),) = stream_images([tmp_path / "photo.png"], (3, *found.size), found.framing)
-    ours = Normalised(nn.Identity(), found.mean, found.std, found.bgr)(as_float(image)[None])
-    torch.testing.assert_close(ours, processor(photo, return_tensors="pt").pixel_values, atol=0.04, rtol=0)
-    assert found.names == ["cat", "dog"]
