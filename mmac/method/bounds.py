@@ -86,6 +86,9 @@ class _Clip(torch.autograd.Function):
         x, high, low = ctx.saved_tensors
         site = ctx.site
         below = None if low is None else _where_positive(grad, low - x, 0)
+        if site.owes_relu and not ctx.needs_input_grad[1] and x.dtype == torch.float32:  # fixed bounds: one pass fewer
+            room = high.nextafter(torch.full_like(high, torch.inf)) - x
+            return _where_positive(_where_positive(grad, x, 0), room, 0), None, None, None
         if site.owes_relu:
             passed = _where_positive(_bits(grad), _bits(x), 0)
             # The difference can overflow only where x is negative, and nothing has passed there.

@@ -163,7 +163,8 @@ class Progress:
         if text is None:
             limit = " (over the limit)" * bool(trial.excess(self.search))
             text = f"objective {trial.objective:.1f}, ACC drop {trial.acc_drop:z.1f}{limit}"
-        self.say(f"{tuning.name(trial)}: {text}  [{settings(trial.params)}]")
+        self.say(f"{tuning.name(trial)}: {text}")
+        self._note(f"  its options: {settings(trial.params)}")
 
     def probe(self, probe: Probe) -> None:
         """The attacker has tried a β."""

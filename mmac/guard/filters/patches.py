@@ -30,9 +30,9 @@ def components(images: Tensor) -> Components:
     stride = int((count * height * width / PATCHES) ** 0.5) | 1  # odd, so as to meet JPEG's blocks at every phase
     patches = torch.cat([F.unfold(part.cpu(), side, stride=stride) for part in parts(images)])
     patches = patches.transpose(1, 2).flatten(0, 1).double()
-    centred = patches - patches.mean(0)
+    centred = patches.sub_(mean := patches.mean(0))
     variances, axes = torch.linalg.eigh(centred.T @ centred / len(centred))
-    found = axes.T.reshape(-1, channels, side, side), -axes.T @ patches.mean(0), variances.clamp(min=0) + ROUNDING**2
+    found = axes.T.reshape(-1, channels, side, side), -axes.T @ mean, variances.clamp(min=0) + ROUNDING**2
     return Components(*(each.float().contiguous().to(images.device) for each in found))
 
 
