@@ -1,6 +1,7 @@
 """python -m benchmarks.tables: rebuild the marked tables of the README and the docs from results/.
 
 A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES are patterns of names in results/.
+For a kind in `OTHER_KINDS`, they are that function's arguments.
 """
 
 import json
@@ -11,8 +12,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import harmless
+from benchmarks import harmless, reference
 from benchmarks.beside_paper import PUBLISHED, beside_paper
+from benchmarks.copied import copied
 from benchmarks.keep import RESULTS, Kept, read
 from mmac.cli.errors import friendly
 from mmac.core.errors import MMACError, suggestion
@@ -172,6 +174,12 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "attacks": attacks,
     **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},
 }
+OTHER_KINDS: dict[str, Callable[..., Table]] = {
+    "copied": copied,
+    "options": reference.options,
+    "repair_options": reference.repair_options,
+    "columns": reference.columns,
+}
 
 
 def rebuilt(text: str, results: Path = RESULTS) -> str:
@@ -179,6 +187,8 @@ def rebuilt(text: str, results: Path = RESULTS) -> str:
 
     def table(found: re.Match[str]) -> str:
         start, kind, patterns, end = found.groups()
+        if kind in OTHER_KINDS:
+            return f"{start}\n{OTHER_KINDS[kind](*patterns.split()).markdown()}\n{end}"
         if kind not in KINDS:
             raise MMACError(f"There is no kind of table '{kind}'. {suggestion(kind, KINDS)}")
         kept: list[Kept] = []

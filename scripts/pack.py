@@ -2,6 +2,11 @@
 
 The pack is one tar archive, cut into loads. There, `cat load-* | tar x` gives the folder mmac-pack, and
 `sh mmac-pack/scripts/packed.sh` lists what it can run.
+
+That machine needs Python 3.12 on x86-64 Linux, or the version given to --python. It also needs torch, torchvision,
+NumPy, SciPy, scikit-learn, pandas, PyArrow, Pillow, safetensors, Jinja, Typer, Rich, filelock, psutil, pytest,
+pytest-xdist and Hypothesis; --wheel NAME packs any that it lacks. Result files appear in mmac-pack/results. To run a
+corrected copy of the code with the pack's packages and data, name its folder in CHECKOUT.
 """
 
 import io

@@ -31,7 +31,7 @@ BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14
 SUITED: dict[str, dict[str, dict[str, Any]]] = {
     "resnet18": {"nad": {"beta": 100}},  # at 1,000 it loses half of the accuracy
     "vit": {name: {"optimizer": "adamw", "lr": 0.0001} for name in BRIEFER}
-    | {"badexpert": {"expert_lr": 0.000005, "auxiliary_lr": 0.002}},
+    | {"badexpert": {"expert_lr": 0.000005, "auxiliary_lr": 0.002}},  # at the default, it forgets the backdoor too
 }
 
 ATTACKS: dict[str, list[dict[str, Any]]] = {
@@ -57,8 +57,8 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
         {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1},
-        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2, "train": {"epochs": 2}},
-        {"trigger": "ftrojan", "poison_rate": 0.1, "strength": 100 / 255},
+        {"trigger": "wanet", "poison_rate": 0.1, "strength": 2, "train": {"epochs": 2}},  # one costs 2.7 points
+        {"trigger": "ftrojan", "poison_rate": 0.1, "strength": 100 / 255},  # its authors' 20 reaches an ASR of 4.8
     ],
     "vit": [
         {"trigger": "badnet", "target": 1, "poison_rate": 0.1},

@@ -18,35 +18,39 @@ SYMMETRIC = (*PATCHES, "blended", "adaptive_blend", "sig", "wanet")
 class AttackSpec(Config):
     """One attack. Fields left as None take the trigger's own default."""
 
-    trigger: Annotated[str, ATTACKS.field]
-    mapping: Literal["all2one", "one2one", "all2all"] = "all2one"
-    poison_rate: float | None = Field(None, gt=0, le=1)
-    strength: float | None = Field(None, gt=0)
-    target: int | None = Field(None, ge=0)
-    source: int | None = Field(None, ge=0)
-    adaptive_beta: float | None = Field(None, ge=0)
-    adaptive_rounds: int = Field(3, ge=1)
-    adaptive_steps: int = Field(150, ge=1)
-    adaptive_lr: float = Field(0.004, gt=0)
+    trigger: Annotated[str, ATTACKS.field] = Field(description="the attack's name")
+    mapping: Literal["all2one", "one2one", "all2all"] = Field(
+        "all2one", description="all2one, one2one, or all2all (c to c + 1)"
+    )
+    poison_rate: float | None = Field(None, gt=0, le=1, description="unset, the trigger's own")
+    strength: float | None = Field(None, gt=0, description="amplitude, opacity or warp; unset, the trigger's own")
+    target: int | None = Field(None, ge=0, description="unset, drawn by the seed")
+    source: int | None = Field(None, ge=0, description="of one2one; unset, drawn by the seed")
+    adaptive_beta: float | None = Field(None, ge=0, description="β, which makes the attack adaptive")
+    adaptive_rounds: int = Field(3, ge=1, description="of fitting the defense and training against it")
+    adaptive_steps: int = Field(150, ge=1, description="in each round")
+    adaptive_lr: float = Field(0.004, gt=0, description="of that training")
     adaptive_knows: Annotated[Literal["bounds", "guard"], Added("bounds")] = Field(
-        "bounds", description="the paper's attacker knows the bounds; ours knows the whole guard"
+        "bounds", description="bounds, as in the paper, or guard"
     )
     adaptive_options: Annotated[dict[str, Any], Added({})] = Field(
         {}, description="changes to the defense that it knows"
     )
     train: dict[str, Any] = Field({}, description="overrides of the study's training, for this attack")
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
-    pattern: Path | None = None
-    mask: Path | None = None
+    pattern: Path | None = Field(None, description="an image file, for the custom trigger")
+    mask: Path | None = Field(None, description="where it is pasted; without one it is added")
     sources: Annotated[tuple[NonNegativeInt, ...] | None, Added(None)] = Field(
-        None, min_length=1, description="the only classes that the attack aims at"
+        None, min_length=1, description="the only classes that are poisoned and count toward ASR"
     )
     cover_rate: Annotated[float | None, Added(None)] = Field(
-        None, ge=0, le=1, description="of the training set, given the trigger and left with its labels"
+        None, ge=0, le=1, description="share of the training set that gets the trigger and keeps its labels"
     )
-    cover_classes: Annotated[tuple[NonNegativeInt, ...] | None, Added(None)] = Field(None, min_length=1)
+    cover_classes: Annotated[tuple[NonNegativeInt, ...] | None, Added(None)] = Field(
+        None, min_length=1, description="where those images come from"
+    )
     train_opacity: Annotated[float | None, Added(None)] = Field(
-        None, gt=0, le=1, description="of the trigger in training, against that at test time"
+        None, gt=0, le=1, description="share of the trigger that training images get"
     )
     train_cells: Annotated[int | None, Added(None)] = Field(
         None, ge=1, le=16, description="of a 4×4 grid, in which a training image gets the trigger"
@@ -54,7 +58,7 @@ class AttackSpec(Config):
     position: Annotated[tuple[int, int] | None, Added(None)] = Field(
         None, description="a patch's top row and left column; negative ones count from the far edges"
     )
-    symmetric: Annotated[bool, Added(False)] = Field(False, description="the trigger is its own mirror image")
+    symmetric: Annotated[bool, Added(False)] = Field(False, description="mirror a single patch, a blend, sig or wanet")
 
     @field_validator("train")
     @classmethod

@@ -39,7 +39,7 @@ def alternatives(given: Geometry, resized: bool, usual: Size | None, accuracy: f
         usual: The size that the architecture is mostly trained at, if it is a library's.
         accuracy: Under `given`.
     """
-    found = {}
+    found: dict[str, Geometry] = {}
     if accuracy < 1 - GAIN and resized and given.framing == STRETCH:
         found |= {f"--crop {share:g}": Geometry(given.size, cropped(share)) for share in CROPS}
     if accuracy < 1 - 2 * GAIN and not resized:

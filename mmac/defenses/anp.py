@@ -26,7 +26,15 @@ def cooled_entropy(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 class ANP(MaskPruning):
-    """Masks the channels through which a small change of γ and β raises the loss most."""
+    """Masks the channels through which a small change of γ and β raises the loss most.
+
+    It needs BatchNorm. The default takes 150 steps of 64 images, not 2,000 of 128, and its ε is 0.2, not 0.4. In an
+    overconfident model, the masks lower the loss most easily by closing the last layer, backdoor or not. So each loss
+    is taken at its best temperature from 1 to 16, unless `cooled` is false.
+
+    Its authors name no threshold. Here channels are pruned in the order of their masks, up to a mask of 0.9, while that
+    costs at most `tolerance` points on the clean set. Of the masks that end at 0, the one that fell soonest goes first.
+    """
 
     space: ClassVar[Space] = {
         "epsilon": {"uniform": [0.05, 0.8]},

@@ -16,7 +16,11 @@ ROUNDS = 8  # of the expert's steps, at most; each doubles the rate
 
 
 class BaDExpert(InputDetector):
-    """The expert learns shifted labels, and the auxiliary model true ones. Both start from the suspect."""
+    """The expert learns shifted labels, and the auxiliary model true ones. Both start from the suspect.
+
+    Its authors tune a rate for each architecture; here the expert unlearns until its clean accuracy is 20% or less. The
+    auxiliary model takes 200 steps, not 320.
+    """
 
     space: ClassVar[Space] = {
         "expert_lr": {"log_uniform": [0.00003, 0.003]},

@@ -17,7 +17,10 @@ from mmac.training.config import Optimizer
 
 
 class FinePruning(Baseline):
-    """Zeroes the last feature maps, least active first, as far as `tolerance` allows; then fine-tunes."""
+    """Zeroes the last feature maps, least active first, as far as `tolerance` allows; then fine-tunes.
+
+    With `epochs` at 0 it only prunes, as in the MMAC paper.
+    """
 
     title: ClassVar[str] = "Fine-Pruning"
     space: ClassVar[Space] = {

@@ -28,7 +28,14 @@ def _quicken(network: Network, longest: float) -> None:
 
 
 class FineTuning(Repair):
-    """Trains all weights on the clean set."""
+    """Trains all weights on the clean set.
+
+    The default runs 30 epochs in batches of 64, where BackdoorBench runs 100 in batches of 256. Its rate is 0.04, since
+    0.01 leaves a patch working in so few steps.
+
+    Before a BatchNorm, a step of SGD turns a filter by an angle that falls as its norm squared. So a layer whose
+    filters are longer than `long_filter` has its rate raised to match.
+    """
 
     title: ClassVar[str] = "Fine-tuning"
     space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.2]}}
@@ -58,7 +65,11 @@ class FineTuning(Repair):
 
 
 class FTSAM(FineTuning):
-    """Takes each gradient at the nearby weights where the loss is highest, which shrinks the largest weights most."""
+    """Takes each gradient at the nearby weights where the loss is highest, which shrinks the largest weights most.
+
+    The default runs 15 epochs in batches of 64 at a rate of 0.03, not 100 in batches of 256. Its ρ is 1, not 2: on
+    WRN-16-1 those cost 2.0 and 6.6 points of accuracy.
+    """
 
     title: ClassVar[str] = "FT-SAM"
     space: ClassVar[Space] = {"lr": {"log_uniform": [0.002, 0.1]}, "rho": {"log_uniform": [0.5, 8.0]}}

@@ -20,7 +20,13 @@ INNER_RATE = 0.1  # of the descent step whose fixed point the perturbation is ta
 
 
 class IBAU(Baseline):
-    """Each round finds one perturbation that raises the loss on all images, then takes an epoch against it."""
+    """Each round finds one perturbation that raises the loss on all images, then takes an epoch against it.
+
+    The default takes a fifth of the authors' images, shuffled. The perturbation is found against the true labels, not
+    the model's answers. It is held to a length of 10, and goes on 3% of a batch, not 1%. Second derivatives use 32
+    images of the current batch, not the whole first one. The fixed-point vector is kept from growing, which would ruin
+    accuracy.
+    """
 
     title: ClassVar[str] = "I-BAU"
     space: ClassVar[Space] = {

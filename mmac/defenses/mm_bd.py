@@ -17,7 +17,11 @@ from mmac.method.maxima import margin
 
 
 class MMBD(ModelScan):
-    """Maximises each class's margin from noise, and tests the largest against a gamma fitted to the others."""
+    """Maximises each class's margin from noise, and tests the largest against a gamma fitted to the others.
+
+    It uses no clean images, needs four classes, and tests at a level of 0.05. The default starts from 6 images a class,
+    not 30.
+    """
 
     title: ClassVar[str] = "MM-BD"
     space: ClassVar[Space] = {"lr": {"log_uniform": [0.005, 0.1]}, "level": {"log_uniform": [0.001, 0.1]}}

@@ -19,7 +19,12 @@ from mmac.method.bounds import Bounds, Clip
 
 
 class MMBM(Baseline):
-    """Bounds after the stem and the first two stages. The penalty's weight moves against an accuracy."""
+    """Bounds after the stem and the first two stages. The penalty's weight moves against an accuracy.
+
+    The default differs from the authors' code in three ways. Batches have 64 images, not 200. Bounds stay at 0 or
+    above. The penalty's weight moves after every epoch, not three times, and so can grow much further. A stage ends at
+    the last activation of each resolution, so it needs no knowledge of the architecture.
+    """
 
     space: ClassVar[Space] = {
         "lr": {"log_uniform": [0.02, 0.3]},

@@ -29,7 +29,10 @@ def attention(network: Network, x: Tensor) -> tuple[Tensor, list[Tensor]]:
 
 
 class NAD(Baseline):
-    """Fine-tunes a copy as the teacher, then trains the model to attend where the teacher does."""
+    """Fine-tunes a copy as the teacher, then trains the model to attend where the teacher does.
+
+    The default runs 5 + 5 epochs on a one-cycle schedule.
+    """
 
     space: ClassVar[Space] = {
         "epochs": {"int": [2, 10]},

@@ -17,7 +17,10 @@ WINDOW = 10  # steps over which success is measured, between changes of the mask
 
 
 class NeuralCleanse(Baseline):
-    """With `given_target`, as in the paper, detection is skipped wherever the attack has one target class."""
+    """With `given_target`, as in the paper, detection is skipped wherever the attack has one target class.
+
+    Otherwise it tests all classes for outliers.
+    """
 
     title: ClassVar[str] = "Neural Cleanse"
     space: ClassVar[Space] = {

@@ -15,7 +15,12 @@ from mmac.graph.network import Network
 
 
 class RNP(MaskPruning):
-    """Unlearns the clean task, then recovers it by masks alone. The backdoor's channels are the ones masked."""
+    """Unlearns the clean task, then recovers it by masks alone. The backdoor's channels are the ones masked.
+
+    It needs BatchNorm, and prunes as ANP does, counting on half of the images. The default recovers for 28 epochs, not
+    20. In a narrow network it masks costly channels before the backdoor's. So among its first 96 it spares one whose
+    loss raises the cross-entropy on the other half by over 0.025; `published()` spares none.
+    """
 
     space: ClassVar[Space] = {
         "unlearning_lr": {"log_uniform": [0.002, 0.05]},

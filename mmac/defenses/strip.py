@@ -13,7 +13,10 @@ from mmac.defenses.case import Case
 
 
 class STRIP(InputDetector):
-    """Adds clean images to the input. The lower the mean entropy of the answers, the higher the score."""
+    """Adds clean images to the input. The lower the mean entropy of the answers, the higher the score.
+
+    The default has 16 overlays, where its authors have 100.
+    """
 
     space: ClassVar[Space] = {"opacity": {"uniform": [0.3, 1.0]}, "theta": {"log_uniform": [0.004, 0.02]}}
 

@@ -21,7 +21,10 @@ STREAK = 5  # steps that pass, or fail, before the penalty's weight moves
 
 
 class UNIT(Repair):
-    """Unlike MMAC's, its bounds differ by position, and a penalty on their size lowers them, not margins."""
+    """Unlike MMAC's, its bounds differ by position, and a penalty on their size lowers them, not margins.
+
+    The default takes 48 images in a step, where its authors take all.
+    """
 
     space: ClassVar[Space] = {
         "lr": {"log_uniform": [0.0005, 0.02]},

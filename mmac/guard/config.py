@@ -35,13 +35,13 @@ class RuleChoice(Config):
     """Setting any of these chooses the watch rule, with its recipe for the fit, in place of the budget rule."""
 
     watch: Annotated[float | None, Added(0.33)] = Field(
-        None, ge=0, le=1, description="of a watched answer's margin, to confirm"
+        None, ge=0, le=1, description="watch rule: share of a watched answer's margin that confirms it"
     )
     doubt: Annotated[float | None, Added(0.01)] = Field(
-        None, ge=0, le=1, description="share of clean scores that are doubtful"
+        None, ge=0, le=1, description="watch rule: share of clean scores that are doubtful"
     )
     doubt_margin: Annotated[float | None, Added(0.6)] = Field(
-        None, ge=0, le=1, description="of a doubtful answer's margin, to confirm"
+        None, ge=0, le=1, description="watch rule: share of a doubtful answer's margin that confirms it"
     )
 
     @property
@@ -61,20 +61,32 @@ class StudentConfig(RuleChoice, BoundsConfig):
     """How the student is trained. It learns under the bounds, and its lengths default to shares of their `steps`."""
 
     learn_bounds: Annotated[bool | None, Added(None)] = Field(
-        None, description="by MMAC, or else take the clean images' range. By default, unless the classes are too many"
+        None, description="run MMAC, or else take the clean range; unset, MMAC unless the classes are too many"
     )
-    bounds_steps: Annotated[int | None, Added(None)] = Field(None, ge=1, description="by default, half of `steps`")
+    bounds_steps: Annotated[int | None, Added(None)] = Field(
+        None, ge=1, description="MMAC's steps; unset, half of steps. Raise it if you use guard.bounded"
+    )
     inversion_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=0, description="by default, a fifth of `steps`"
+        None, ge=0, description="of the trigger search; unset, a fifth of steps"
     )
-    student_steps: Annotated[int | None, Added(None)] = Field(None, ge=0, description="by default, as many as `steps`")
-    student_lr: Annotated[float, Added(0.01)] = Field(0.01, gt=0, description="as a share of each layer's weights")
-    mirror: Annotated[bool, Added(True)] = Field(True, description="the student's training images, if they can bear it")
-    noise: Annotated[float, Added(0.015)] = Field(0.015, ge=0, le=1, description="on the student's input, likewise")
+    student_steps: Annotated[int | None, Added(None)] = Field(
+        None, ge=0, description="unset, as many as steps; 0 leaves the weights alone"
+    )
+    student_lr: Annotated[float, Added(0.01)] = Field(
+        0.01, gt=0, description="as a share of each layer's weights; a higher one loses accuracy"
+    )
+    mirror: Annotated[bool, Added(True)] = Field(
+        True, description="whether the student's training images may be mirrored"
+    )
+    noise: Annotated[float, Added(0.015)] = Field(
+        0.015, ge=0, le=1, description="deviation of the noise on the student's input"
+    )
     filter_speckle: Annotated[float, Added(0.01)] = Field(
-        0.01, ge=0, le=1, description="share of clean patches touched"
+        0.01, ge=0, le=1, description="share of clean patches that the Wiener filter may touch"
     )
-    filter_stripes: Annotated[float, Added(0.2)] = Field(0.2, ge=0, le=1, description="of clean images, touched")
+    filter_stripes: Annotated[float, Added(0.2)] = Field(
+        0.2, ge=0, le=1, description="share of clean images that the notch filter may touch"
+    )
 
     @property
     def steps_of_bounds(self) -> int:
@@ -108,21 +120,23 @@ class StudentConfig(RuleChoice, BoundsConfig):
 class DecisionConfig(RuleChoice, CalibrationConfig):
     """How the signals become a flag and a label. A signal's weight of 0 switches it off."""
 
-    flag_disagreement: bool = False
+    flag_disagreement: bool = Field(False, description="also flag where the two networks disagree")
 
-    signal_student: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_means: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_features: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_texture: Annotated[float, Added(1)] = Field(1, ge=0)
-    signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0)
+    signal_student: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_peaks: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_means: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_features: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_texture: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0, description="the signal's weight; 0 is off")
 
     max_changed: Annotated[float, Added(0.02)] = Field(
         0.02, gt=0, lt=1, description="share of the right answers that the guard may change"
     )
-    max_class_changed: Annotated[float, Added(0.15)] = Field(0.15, gt=0, lt=1, description="the same, in any one class")
+    max_class_changed: Annotated[float, Added(0.15)] = Field(
+        0.15, gt=0, lt=1, description="that share in any one class"
+    )
     exclude_outliers: Annotated[bool, Added(True)] = Field(
-        True, description="from the calibration, if they look triggered. That gives up the promised rates"
+        True, description="leave images that look triggered out of the calibration"
     )
 
     @model_validator(mode="after")

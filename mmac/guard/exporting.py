@@ -53,7 +53,7 @@ def write_export(
         except torch.onnx.OnnxExporterError as error:
             raise MMACError(f"ONNX can't express this model ({first_line(error)}). Export a .pt2.") from None
         assert onnx is not None
-        for graph in (onnx.model.graph, *onnx.model.functions.values()):
-            for node in graph.all_nodes():
-                node.metadata_props.clear()  # its stack trace names this machine's folders
+        in_functions = [node for function in onnx.model.functions.values() for node in function.all_nodes()]
+        for node in (*onnx.model.graph.all_nodes(), *in_functions):
+            node.metadata_props.clear()  # its stack trace names this machine's folders
         onnx.save(scratch, external_data=False)

@@ -17,11 +17,11 @@ INIT_KEEPS, OFFSET_SHARE = 0.85, 0.6  # MMDF's, where the fields are None
 class CalibrationConfig(Config):
     """How a detector's threshold is set from clean images, and what a flag does."""
 
-    seed: int = 0
-    theta: float = Field(0.005, gt=0, lt=1)
-    threshold: Literal["conformal", "gaussian"] = "conformal"
-    calibration_share: float = Field(0.6, gt=0, lt=1, description="of clean images, kept from the fit")
-    on_flag: Literal["correct", "reject"] = "correct"
+    seed: int = Field(0, description="of every random draw")
+    theta: float = Field(0.005, gt=0, lt=1, description="θ, the false-positive rate")
+    threshold: Literal["conformal", "gaussian"] = Field("conformal", description="conformal or gaussian")
+    calibration_share: float = Field(0.6, gt=0, lt=1, description="share of the clean images that is kept from the fit")
+    on_flag: Literal["correct", "reject"] = Field("correct", description="correct or reject")
 
 
 class BoundsConfig(CalibrationConfig):
@@ -31,52 +31,63 @@ class BoundsConfig(CalibrationConfig):
     T is `maxima_every` and θ is `theta`.
     """
 
-    method: Method = "guard"
+    method: Method = Field("guard", description="guard, or mmdf for the paper's method")
 
-    steps: int = Field(120, ge=1)
-    lr: float = Field(0.025, gt=0)
+    steps: int = Field(120, ge=1, description="T_max")
+    lr: float = Field(0.025, gt=0, description="δ")
     lr_decay: float = Field(1 / 3, ge=0, le=1, description="closing share of the steps in which δ falls to 0")
-    optimizer: Literal["adam", "sgd"] = "adam"
+    optimizer: Literal["adam", "sgd"] = Field("adam", description="adam or sgd")
     log_bounds: bool = Field(True, description="optimise the bounds' logarithms")
-    batch_size: int = Field(16, ge=1, description="clean images in a step")
+    batch_size: int = Field(16, ge=1, description="most clean images in a step")
 
-    init: Literal["quantile", "constant"] = "quantile"
-    init_quantile: float = Field(0.5, gt=0, le=1, description="of each channel's peak over clean images")
+    init: Literal["quantile", "constant"] = Field("quantile", description="how bounds start: quantile or constant")
+    init_quantile: float = Field(0.5, gt=0, le=1, description="quantile of each channel's peak over clean images")
     init_keeps: Annotated[float | None, Added(0)] = Field(
-        None, ge=0, le=1, description="share of the right answers, below which such a start is raised"
+        None,
+        ge=0,
+        le=1,
+        description="share of the right answers below which such a start is raised; unset, 0.85 for MMDF",
     )
-    init_value: float = Field(1.0, gt=0)
+    init_value: float = Field(1.0, gt=0, description="the constant start")
 
-    lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = "adaptive"
-    lambda_init: float = Field(0.13, ge=0)
+    lambda_schedule: Annotated[str, one_of(SCHEDULES, "λ schedule")] = Field(
+        "adaptive", description="adaptive, constant, linear or cosine"
+    )
+    lambda_init: float = Field(0.13, ge=0, description="the first λ")
     lambda_final: float = Field(0.01, ge=0, description="where the linear and cosine schedules end")
     lambda_every: int = Field(3, ge=1, description="steps between adaptive updates")
     lambda_warmup: int = Field(0, ge=0, description="steps before the first adaptive update")
-    alpha: float = Field(1.02, ge=1)
-    pi: float = Field(0.95, ge=0, le=1)
+    alpha: float = Field(1.02, ge=1, description="α, the factor of an adaptive update")
+    pi: float = Field(0.95, ge=0, le=1, description="π, the share of the right clean answers to keep")
 
-    maxima_per_class: int = Field(5, ge=1)
-    maxima_every: int = Field(15, ge=1)
-    maxima_on: Literal["original", "bounded", "both"] = "original"
-    maxima_steps: int = Field(4, ge=1)
-    maxima_lr: float = Field(0.2, gt=0)
-    near_share: float = Field(0.95, ge=0, le=1, description="of maxima, which start at a clean image, not noise")
-    near_lr: float = Field(0.004, gt=0, description="their ascent's step")
-    maxima_ascent: Literal["sign", "gradient"] = "sign"
+    maxima_per_class: int = Field(5, ge=1, description="J_c")
+    maxima_every: int = Field(15, ge=1, description="T, the steps between rounds of maxima")
+    maxima_on: Literal["original", "bounded", "both"] = Field(
+        "original", description="original, bounded, or both in alternate rounds"
+    )
+    maxima_steps: int = Field(4, ge=1, description="steps of each ascent")
+    maxima_lr: float = Field(0.2, gt=0, description="the step of an ascent from noise")
+    near_share: float = Field(0.95, ge=0, le=1, description="share of the ascents that start at a clean image")
+    near_lr: float = Field(0.004, gt=0, description="the step of those")
+    maxima_ascent: Literal["sign", "gradient"] = Field("sign", description="sign or gradient")
     maxima_patch: Annotated[int, Added(0)] = Field(
         0, ge=0, description="the side of a square, to which each ascent is held; 0 for the whole image"
     )
-    maxima_batch: int = Field(17, ge=1, description="maxima in a step")
+    maxima_batch: int = Field(17, ge=1, description="most maxima in a step")
     offset_share: Annotated[float | None, Added(0)] = Field(
-        None, ge=0, le=1, description="of maxima, which are clean images with one offset for each class"
+        None, ge=0, le=1, description="share of the maxima that have their class's offset; unset, 0.6 for MMDF"
     )
-    offset_size: Annotated[float, Added(0.035)] = Field(0.035, gt=0, le=1, description="its root mean square")
-    offset_weight: Annotated[float, Added(2)] = Field(2, ge=0, description="of their margins, against the others'")
+    offset_size: Annotated[float, Added(0.035)] = Field(0.035, gt=0, le=1, description="an offset's root mean square")
+    offset_weight: Annotated[float, Added(2)] = Field(
+        2, ge=0, description="the weight of those maxima against the others"
+    )
     margin_floor: float | None = Field(0, description="a maximum pushed below this margin stops counting")
-    max_classes: int = Field(50, ge=1, description="with more classes than this, they take turns")
+    max_classes: int = Field(50, ge=1, description="with more classes, they take turns and J_c shrinks")
 
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
-    device: str = "auto"
+    precision: Literal["auto", "float32", "bfloat16"] = Field(
+        "auto", description="of the optimisation; auto is bfloat16 where the hardware has it"
+    )
+    device: str = Field("auto", description="cpu, cuda or cuda:N; auto takes a GPU that works")
 
     @property
     def kept_at_start(self) -> float:

@@ -12,14 +12,16 @@ Optimizer = Literal["muon", "adamw", "adam", "sgd", "nesterov"]
 class TrainConfig(Config):
     """How a model is trained."""
 
-    epochs: int = Field(3, ge=1)
-    batch_size: int = Field(128, ge=2)
-    optimizer: Optimizer = "muon"
-    lr: float = Field(0.018, gt=0)
-    schedule: Literal["one_cycle", "constant", "cosine", "tenths"] = "one_cycle"
-    weight_decay: float = Field(0.1, ge=0)
-    augment: Literal["none", "flip", "crop_flip"] = "none"
-    precision: Literal["auto", "float32", "bfloat16"] = "auto"
+    epochs: int = Field(3, ge=1, description="passes over the training set")
+    batch_size: int = Field(128, ge=2, description="images in a step")
+    optimizer: Optimizer = Field("muon", description="muon (with AdamW beside it), adamw, adam, sgd or nesterov")
+    lr: float = Field(0.018, gt=0, description="the highest learning rate")
+    schedule: Literal["one_cycle", "constant", "cosine", "tenths"] = Field(
+        "one_cycle", description="one_cycle, constant, cosine, or tenths (a tenth after each fifth)"
+    )
+    weight_decay: float = Field(0.1, ge=0, description="the optimiser's")
+    augment: Literal["none", "flip", "crop_flip"] = Field("none", description="none, flip or crop_flip")
+    precision: Literal["auto", "float32", "bfloat16"] = Field("auto", description="auto, float32 or bfloat16")
 
     @classmethod
     def published(cls) -> Self:

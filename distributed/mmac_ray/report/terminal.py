@@ -11,12 +11,17 @@ from mmac_ray.report.tables import study_tables, summary_table
 from mmac_ray.storage.folder import LOG
 
 MAX_ROWS = 60  # of a grid's table, in the terminal
+LEGEND = (
+    "ACC is accuracy on clean images. Of triggered images, ASR get the attacker's class and PACC their own.\n"
+    "FPR and TPR are the clean and the triggered images that are flagged. A search's objective is PACC − ASR\n"
+    "unless the study sets another, and study.log has each trial's options."
+)
 
 
 def print_summary(console: Console, findings: Findings) -> None:
     """The tables, the best configuration, and whatever failed."""
     print_table(console, summary_table(findings))
-    lines = findings.verdicts()
+    lines = [LEGEND, "", *findings.verdicts()]
     for name, table in study_tables(findings).items():
         if len(table.rows) <= MAX_ROWS:
             print_table(console, table)

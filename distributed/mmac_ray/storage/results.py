@@ -27,6 +27,23 @@ COLUMNS = {
     **{"signals": TEXT, "poison_rate": REAL, "strength": REAL, "target": WHOLE, "cell": TEXT},
     **{"clean_score": REAL, "triggered_score": REAL, "changed": REAL, "class_loss": REAL},
 }
+MEANINGS = {
+    "victim dataset model activation attack trigger mapping poison_rate strength target beta seed": "the victim",
+    "defense split": "none or a defense's name; search or report",
+    "search trial": "the defense whose figures ranked the trial, and its number there; null where no trial applies",
+    "cell": "the id of a grid's cell. A column config/NAME has each option that a grid or a search varies",
+    "acc asr pacc fpr tpr auc": "percent, and AUC from 0 to 1. For a scan, tpr is 100 for a hit, fpr for a false alarm",
+    "changed class_loss": "percent of clean answers changed or rejected; most points of recall that one class loses",
+    "clean_score triggered_score": "the median of a detector's statistic on clean and on triggered images",
+    "scan_score named_target": "a model scan's score; 100 if it named the target class",
+    "signals": "for the guard, JSON with what each signal adds",
+    "given_target": "whether the defense was told the target class",
+    "seconds": "of the defense with its evaluation; for none on the search split, of the training",
+    "attack_failed held_out": "held_out is true for the last of several seeds, and for held-out triggers",
+    "in_grid": "false for an attacker's trial that did not join the grid",
+    "is_default is_winner trial_status": "the status is complete, stopped or failed",
+    "note node device run_id": "caveats; where it ran; its MLflow run",
+}
 SCHEMA = pa.schema(COLUMNS, metadata={"mmac.format": str(FORMAT)})
 CONFIG = "config/"  # before the name of each option that a grid or a search varies
 ROW_GROUP = 2000  # rows that are in memory at once

@@ -63,23 +63,27 @@ def _check_size(victims: int) -> None:
 class Splits(Config):
     """How the test set is cut."""
 
-    clean_per_class: int = Field(50, ge=1)
-    search_share: float = Field(0.2, gt=0, le=0.4)
-    report_per_class: Annotated[int | None, Added(None)] = Field(None, ge=1, description="at most")
+    clean_per_class: int = Field(50, ge=1, description="the defender's images")
+    search_share: float = Field(0.2, gt=0, le=0.4, description="share of each class's test images in the search split")
+    report_per_class: Annotated[int | None, Added(None)] = Field(
+        None, ge=1, description="most report images; unset, all the rest"
+    )
 
 
 class Resources(Config):
     """What each worker holds. GPUs left as None follow the nodes: none, a whole one, or a share of one."""
 
-    cpus_per_trainer: int = Field(1, ge=1)
-    gpus_per_trainer: float | None = Field(None, ge=0, le=1)
-    cpus_per_trial: int = Field(1, ge=1)
-    gpus_per_trial: float | None = Field(None, ge=0, le=1)
-    max_workers: int | None = Field(None, ge=1)
-    autoscale: bool = Field(False, description="ask for max_workers even if their nodes don't exist yet")
+    cpus_per_trainer: int = Field(1, ge=1, description="also its torch threads")
+    gpus_per_trainer: float | None = Field(None, ge=0, le=1, description="0 to 1; unset, it follows the nodes")
+    cpus_per_trial: int = Field(1, ge=1, description="also its torch threads")
+    gpus_per_trial: float | None = Field(None, ge=0, le=1, description="0.25 packs four workers on a GPU")
+    max_workers: int | None = Field(None, ge=1, description="unset, all that fit")
+    autoscale: bool = Field(False, description="ask for max_workers, and for a GPU, before their nodes exist")
     retries: int = Field(3, ge=0, description="of a job whose worker died")
-    deterministic: Annotated[bool, Added(False)] = Field(False, description="on a GPU, at some cost in speed")
-    job_timeout: Annotated[Duration | None, Added(None)] = Field(None, description="after which a job has failed")
+    deterministic: Annotated[bool, Added(False)] = Field(False, description="prefer a GPU's deterministic kernels")
+    job_timeout: Annotated[Duration | None, Added(None)] = Field(
+        None, description="such as 20m, after which a job has failed"
+    )
 
     @model_validator(mode="after")
     def _explicit(self) -> Self:

@@ -44,33 +44,39 @@ NameOrObject = Annotated[Any, PlainSerializer(_name_of, when_used="json")]
 class Search(Config):
     """The defender's searches. Each tuned defense gets the same number of trials."""
 
-    trials: int = Field(8, ge=1)
+    trials: int = Field(8, ge=1, description="in each search; 1 runs the defaults alone")
     tune: Annotated[list[DefenseName] | Literal["all"] | None, Added(None)] = Field(
-        None, description="the defenses that each get a search; by default, the one that `objective` names"
+        None, description="the defenses that each get a search, or all"
     )
-    space: Space = Field(DEFAULT_SPACE, description="of the default family")
-    spaces: Annotated[ByDefense, Added({})] = Field({}, description="in place of a defense's own")
-    objective: Annotated[str, one_of(DEFAULT_FAMILY.members, "objective")] = DEFAULT_FAMILY.head
+    space: Space = Field(DEFAULT_SPACE, description="over any fields of RepairConfig")
+    spaces: Annotated[ByDefense, Added({})] = Field({}, description="by defense, in place of its own space")
+    objective: Annotated[str, one_of(DEFAULT_FAMILY.members, "objective")] = Field(
+        DEFAULT_FAMILY.head, description="mmdf or mmac, whose figures rank their shared search"
+    )
     goals: Annotated[list[Annotated[str, one_of(GOALS, "goal")]], BeforeValidator(listed), Added([])] = Field(
-        [], description="in place of PACC − ASR; several give a Pareto front"
+        [], description="any of asr, acc, pacc, fpr, tpr and auc, in place of PACC − ASR"
     )
     aggregate: Annotated[NameOrObject, Added("mean")] = Field(
         "mean", description="over victims: mean, worst, or a function from their DataFrame to the objective"
     )
     searcher: Annotated[NameOrObject, Added("tpe")] = Field("tpe", description="a name, or a Tune Searcher")
-    time_budget: Annotated[Duration | None, Added(None)] = Field(None, description="after which no trial starts")
-    max_acc_drop: float = Field(2, ge=0, le=100)
+    time_budget: Annotated[Duration | None, Added(None)] = Field(
+        None, description="such as 1h30m, after which no trial starts; trials is then 10,000"
+    )
+    max_acc_drop: float = Field(2, ge=0, le=100, description="points of ACC that a trial may cost any victim")
     min_asr: float = Field(80, ge=0, le=100, description="an attack below it, undefended, has failed")
-    min_asr_with_covers: Annotated[float, Added(50)] = Field(50, ge=0, le=100, description="if it is the lower")
+    min_asr_with_covers: Annotated[float, Added(50)] = Field(
+        50, ge=0, le=100, description="the same, for an attack with cover images"
+    )
     max_twin_gap: Annotated[float | None, Added(None)] = Field(
         None, ge=0, le=100, description="an attack that costs more ACC than this, against no attack, has failed"
     )
     held_out: Annotated[list[Annotated[str, ATTACKS.field]], BeforeValidator(listed), Added([])] = Field(
         [], description="triggers that no search sees"
     )
-    early_stop: bool = True
-    parallel: int | None = Field(None, ge=1, description="trials under way at once")
-    seed: int = 0
+    early_stop: bool = Field(True, description="stop trials that can't win")
+    parallel: int | None = Field(None, ge=1, description="trials under way at once; unset, by the cluster's size")
+    seed: int = Field(0, description="of the searcher")
 
     @model_validator(mode="before")
     @classmethod
