@@ -4,8 +4,8 @@ import pandas as pd
 
 from benchmarks.beside_paper import PUBLISHED
 from benchmarks.keep import RESULTS
-from mmac.defenses import DEFENSES
 from mmac_ray.report.table import Table
+from mmac_ray.study.defense_specs import title
 
 COPIED = pd.read_csv(RESULTS / "copied.csv", comment="#", dtype=str, keep_default_na=False)
 
@@ -30,4 +30,4 @@ def copied(*names: str) -> Table:
 
 def _title(defense: str) -> str:
     name, _, recipe = defense.partition(" ")
-    return ("Undefended" if name == "none" else DEFENSES.find(name).title) + f", {recipe}" * bool(recipe)
+    return ("Undefended" if name == "none" else title(name)) + f", {recipe}" * bool(recipe)

@@ -9,6 +9,7 @@ import typer
 
 from benchmarks import gpu, keep, paper, tables
 from benchmarks.beside_paper import PUBLISHED, beside_paper
+from benchmarks.copied import copied
 from commands import CHECKOUT, run
 from mmac import RepairConfig
 from mmac_ray.study.defense_specs import defense_specs
@@ -104,3 +105,9 @@ def test_the_packed_benchmarks_need_no_library_that_only_studies_have():
     absent = ["ray", "mlflow", "optuna", "matplotlib", "plotly"]
     program = f"import sys; sys.modules.update(dict.fromkeys({absent})); import benchmarks.paper, benchmarks.gpu"
     assert run(sys.executable, "-c", program, cwd=CHECKOUT) == ""
+
+
+def test_a_copied_table_names_each_of_its_defenses():
+    names = [row[0] for row in copied("comparison").rows if row[1] == "ACC"]
+    assert {"Undefended", "NAD", "MMBM", "MMAC", "MMDF", "MMDF, untuned"} < set(names)
+    assert all(names)
