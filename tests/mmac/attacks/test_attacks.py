@@ -123,14 +123,17 @@ def test_l_adap_has_the_value_worked_out_by_hand():
 
 
 def test_the_adaptive_attacker_gets_past_the_mmdf_that_stopped_badnet(make_victim, backdoored, mmdf):
+    """In the mean over the defense's seeds, since rounding alone moves one seed's ASR by tens of points."""
     import mmac
 
-    victim = make_victim(poison_rate=0.1, adaptive_beta=100, adaptive_rounds=3, adaptive_steps=60)
-    list(victim.learn(backdoored.victim, backdoored.clean, RepairConfig.mmdf()))
-    exam = backdoored.exam
-    adapted = mmac.repair(victim.model, backdoored.images, backdoored.labels, RepairConfig.mmdf()).predict(exam.images)
-    assert exam.grade(adapted).acc > 90
-    assert exam.grade(adapted).asr > exam.grade(mmdf.predict(exam.images)).asr + 20
+    exam, figures = backdoored.exam, []
+    for config in (RepairConfig.mmdf().but(seed=seed) for seed in range(3)):
+        victim = make_victim(poison_rate=0.1, adaptive_beta=100, adaptive_rounds=3, adaptive_steps=60)
+        list(victim.learn(backdoored.victim, backdoored.clean, config))
+        adapted = mmac.repair(victim.model, backdoored.images, backdoored.labels, config)
+        figures.append(exam.grade(adapted.predict(exam.images)))
+    assert min(each.acc for each in figures) > 90
+    assert np.mean([each.asr for each in figures]) > exam.grade(mmdf.predict(exam.images)).asr + 20
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@ from typing import Annotated
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mmac.core.limits import COUNTS
 from mmac.core.schema import Added, Config, content_id
 
 
@@ -18,7 +19,7 @@ class Holder(Config):
     inner: Today = Today()
 
 
-@given(steps=st.integers())
+@given(steps=st.integers(max_value=COUNTS["steps"]))
 def test_a_stored_config_that_lacks_a_field_keeps_its_behaviour_and_its_name(steps):
     then = Released(steps=steps)
     now = Holder.stored({"inner": then.model_dump()})

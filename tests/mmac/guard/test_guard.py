@@ -201,8 +201,10 @@ def test_another_file_format_alone_raises_few_flags(guard, backdoored):
 
 
 def test_its_detector_still_answers_as_mmdf_when_given_two_networks_logits(guard, backdoored):
-    x = backdoored.exam.images
-    figures = backdoored.exam.grade(guard.detector(guard.network.logits(x), guard.bounded(x)))
-    assert figures.asr < 5
-    assert figures.fpr < 3
+    """A conformal threshold promises a mean over splits of the clean images, so the FPR is that of three."""
+    x, clean = backdoored.exam.images, (backdoored.model, backdoored.images, backdoored.labels)
+    guards = [guard, *(mmac.repair(*clean, mmac.RepairConfig(seed=seed)) for seed in (1, 2))]
+    figures = [backdoored.exam.grade(each.detector(each.network.logits(x), each.bounded(x))) for each in guards]
+    assert max(each.asr for each in figures) < 5
+    assert np.mean([each.fpr for each in figures]) < 3
     assert float(guard.detector.threshold) == guard.summary.threshold

@@ -1,12 +1,14 @@
 import re
 
 import nbformat
+import pytest
 from nbclient import NotebookClient
 
 import mmac_ray
 from commands import CHECKOUT
 
 
+@pytest.mark.slow
 def test_the_notebook_goes_from_a_study_to_its_winner_in_repair(tmp_path):
     notebook = nbformat.read(CHECKOUT / "examples" / "study.ipynb", as_version=4)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

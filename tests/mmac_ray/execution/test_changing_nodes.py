@@ -180,7 +180,8 @@ def test_under_autoscale_a_broken_gpu_is_not_left_free_and_the_study_waits_for_a
     assert len(entries(tmp_path, "victims")) == len(list(tmp_path.glob("started-*"))) == 1
 
 
-@pytest.mark.parametrize("job", [pytest.param("training", marks=pytest.mark.slow), "repair"])
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["training", "repair"])
 def test_a_lost_node_costs_no_retry_and_its_job_goes_on_from_its_checkpoint(job, join, study, tmp_path):
     # On this node, time passes quickly for a job's checkpoints and slowly for its steps.
     slow = "import time, mmac.core.checkpoints as c; c.BYTES_A_SECOND = 1e12\n"

@@ -166,12 +166,12 @@ def test_ten_kills_at_random_moments_lose_nothing_and_duplicate_nothing(tmp_path
 
 
 def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_path):
-    space = "search.space={lr: [1e30, 1e31], steps: [20, 10000000000000000]}"
+    space = "search.space={lr: [1e30, 1e31], maxima_batch: [17, 10000000000000000]}"
     output = sweep("--out", tmp_path, *QUICK, *ONE_WORKER, "--set", space, "--set", "search.trials=5", code=1)
     expected = {
-        f"trial {t['number']}:": "out of memory" if t["params"]["steps"] > 20 else "diverged (NaN)"
+        f"trial {t['number']}:": "out of memory" if t["params"]["maxima_batch"] > 17 else "diverged (NaN)"
         for t in outcome(tmp_path)["trials"]
-        if t["params"] != {"lr": 0.025, "steps": 20}
+        if t["params"] != {"lr": 0.025, "maxima_batch": 17}
     }
     assert set(expected.values()) == {"out of memory", "diverged (NaN)"}
     failures = outcome(tmp_path)["failures"]

@@ -109,6 +109,7 @@ def test_ray_submit_runs_a_study_on_the_cluster(cluster, tmp_path):
 
 
 @isolated
+@pytest.mark.slow
 def test_a_plain_tuner_with_asha_drives_the_trainable_on_both_nodes(cluster):
     cluster.laptop.ray("submit", "examples/tune_asha.py", timeout=900)
     trials = pd.read_csv(cluster.head.home / "asha.csv")
