@@ -25,6 +25,7 @@ from benchmarks import tables
 from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
 from mmac.attacks import ATTACKS
+from mmac.core.schema import content_id
 from mmac.defenses import DEFENSES
 from mmac.guard.filters import FILTERS
 from mmac.guard.signals import SIGNALS
@@ -197,6 +198,14 @@ import mmac.no_such_module
     assert run(sys.executable, "-c", program, code=1).endswith("No module named 'mmac.no_such_module'\n")
 
 
+@pytest.mark.parametrize("recipe", ["RepairConfig", "RepairConfig.published"])
+def test_a_released_configuration_keeps_its_hash_which_names_an_adaptive_victim(recipe, release):
+    program = f"import mmac; from mmac.schema import content_id; config = mmac.{recipe}(steps=20)"
+    program += "; print(content_id(config), config.model_dump_json())"
+    name, stored = run(sys.executable, "-c", program, cwd=release, env=as_released(release)).split(maxsplit=1)
+    assert content_id(mmac.RepairConfig.stored(stored.encode())) == name
+
+
 def test_the_released_scripts_go_on_with_the_studies_that_they_began(release, monkeypatch):
     for registry in (ATTACKS, DEFENSES):
         monkeypatch.setattr(registry, "own", {})
@@ -357,4 +366,7 @@ def test_the_same_seeds_give_the_releases_rows(grid, release, tmp_path):
         run(*command, cwd=tmp_path, env=env | {"MMAC_CACHE": str(tmp_path / name)}, timeout=1800)
     then = results(tmp_path / "then").drop(columns=["seconds", "run_id"])
     now = results(tmp_path / "now").query("in_grid").reset_index(drop=True)  # without an adaptive attack's plain twin
+    if release.name == FIRST:  # the two releases sort a victim's rows differently, and we follow the second
+        order = ["victim", "split", "defense", "trial"]
+        then, now = (rows.sort_values(order, ignore_index=True) for rows in (then, now))
     pd.testing.assert_frame_equal(now[then.columns], then, check_exact=True)

@@ -150,7 +150,7 @@ def explain(error: ValidationError) -> str:
 
 def content_id(*parts: Any) -> str:
     """Hash configurations and plain values to a short, stable name."""
-    text = json.dumps(parts, sort_keys=True, default=Config.identity)
+    text = json.dumps(parts, sort_keys=True, default=lambda config: config.identity())
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
