@@ -123,7 +123,7 @@ def test_l_adap_has_the_value_worked_out_by_hand():
 
 
 def test_the_adaptive_attacker_gets_past_the_mmdf_that_stopped_badnet(make_victim, backdoored, mmdf):
-    """In the mean over the defense's seeds, since rounding alone moves one seed's ASR by tens of points."""
+    """In the mean over the defense's seeds, since the ASR differs by tens of points from one to another."""
     import mmac
 
     exam, figures = backdoored.exam, []
