@@ -15,7 +15,7 @@ from mmac.data.near_copies import distinct_images
 from mmac.graph.network import Network
 from mmac.method.bounds import Clip, pack, unpack
 from mmac.method.config import BoundsConfig, CalibrationConfig
-from mmac.method.maxima import Rounds, ascend, ascent_step, margin
+from mmac.method.maxima import Rounds, Start, ascend, ascent_step, margin
 from mmac.method.offsets import Offsets
 
 QUANTILE_SAMPLE = 512  # images that the starting bounds are read from
@@ -183,11 +183,18 @@ class Suspect:
         classes = rounds.classes(number).repeat(rounds.per_class)
         starts = [rounds.start(number, index, clean) for index in rounds.blocks(number) if on_bounded]
 
+        ahead: dict[int, Tensor] = {}
+
+        def ascended(index: int) -> Tensor:
+            if index not in ahead:  # one block would leave most of a GPU idle, so the later ones ascend with it
+                indices = [index] if network.device.type == "cpu" else rounds.blocks(number)[index:]
+                start = Start(*map(torch.cat, zip(*(rounds.start(number, i, clean) for i in indices), strict=True)))
+                found = ascend(network, start, config, step=rounds.ascent)
+                ahead.update(zip(indices, found.chunk(len(indices)), strict=True))
+            return ahead.pop(index)
+
         def block(index: int) -> Tensor:
-            key = ("maxima", network.reduced, recipe, source, number, index)
-            return self.once(
-                key, lambda: ascend(network, rounds.start(number, index, clean), config, step=rounds.ascent)
-            )
+            return self.once(("maxima", network.reduced, recipe, source, number, index), lambda: ascended(index))
 
         blocks = [] if on_bounded else [block(index) for index in rounds.blocks(number)]
 
