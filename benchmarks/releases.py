@@ -1,4 +1,4 @@
-"""Today's default repair and verdict on ResNet-20, against those of the releases, each run from its own commit."""
+"""Today's repairs, verdict and training on ResNet-20, against those of the releases, each run from its own commit."""
 
 import os
 import subprocess
@@ -22,16 +22,30 @@ from mmac.models.start import starting_model
 CHECKOUT, WEIGHTS = RESULTS.parent, Path("data/checkpoints/resnet20-clean.th")
 FIRST, SECOND = "f02735f", "4a5b92d"
 # What is timed, against which release, and in how many turns.
-TIMINGS = (("repair", FIRST, 5), ("verdict 256", SECOND, 15), ("verdict 1", SECOND, 40))
+TIMINGS = (
+    ("repair", FIRST, 5),
+    ("repair", SECOND, 3),
+    ("verdict 256", SECOND, 15),
+    ("verdict 1", SECOND, 40),
+    ("mmdf", SECOND, 5),
+    ("training", SECOND, 10),
+)
 # It uses only what every release has. The model is a traced graph, which needs none of mmac's classes.
 SERVER = """
-import sys, time, torch, mmac
+import copy, sys, time, torch, mmac
 assert mmac.__file__.startswith(sys.argv[1])
 model, images, labels = torch.load("subject.pt", weights_only=False)
 for turn, request in enumerate(sys.stdin):
     started = time.perf_counter()
     if request == "repair\\n":
         guard = mmac.repair(model, images, labels, mmac.RepairConfig(device="cpu"))
+    elif request == "mmdf\\n":
+        mmac.repair(model, images, labels, mmac.RepairConfig.mmdf(device="cpu"))
+    elif request == "training\\n":
+        from mmac.training.loop import TrainConfig, Training
+        trained = copy.deepcopy(model).train().to(memory_format=torch.channels_last)
+        loss = lambda x, y, generator: torch.nn.functional.cross_entropy(trained(x), y)
+        Training(trained.parameters(), loss, images, labels, TrainConfig(), 0).run()
     else:
         size = int(request.split()[1])
         for batch in images.roll(-20 * turn, 0).split(size)[: max(20 // size, 1)]:
@@ -41,7 +55,7 @@ for turn, request in enumerate(sys.stdin):
 
 
 def run(data: Path | None) -> None:
-    """The repair is compared with the first release's, which is MMDF, and the verdict with the second's guard."""
+    """The first release's default repair is MMDF, and the second's is a guard."""
     if not WEIGHTS.is_file():
         raise MMACError(f"This benchmark needs {WEIGHTS}. docs/results.md says where it comes from.")
     spec = ModelSpec(name="resnet20", weights=WEIGHTS, mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
@@ -53,7 +67,6 @@ def run(data: Path | None) -> None:
         folders = {"now": CHECKOUT} | {commit: _extracted(commit, Path(scratch)) for commit in (FIRST, SECOND)}
         with ExitStack() as stack:
             servers = {name: stack.enter_context(_server(folder, scratch)) for name, folder in folders.items()}
-            _seconds(servers[SECOND], "repair")  # for its verdicts
             for what, commit, turns in TIMINGS:
                 # The two take turns, and each goes first as often, since a machine's speed drifts.
                 orders = (("now", commit)[:: (-1) ** turn] for turn in range(turns))
