@@ -16,6 +16,7 @@ from mmac.method.maxima import best_other, margin
 CONFIRMED = 0.25  # typical margins, from which the student confirms an answer in full
 DOUBT_WEIGHT, SUSPECTED_WEIGHT = 1.0, 5.0  # what an answer that it does not confirm adds to the score
 AIM = 0.7  # the share of the budget that the estimated tail aims at, so that one guard seldom exceeds it
+POOLED = 0.5  # the share of the class budget that a typical class would spend, were it suspected
 COPIES = 2  # times the budget, that harmlessly changed images may lose
 BIAS = 0.1  # typical margins, by which the student lowers a suspected class's logit
 
@@ -35,11 +36,14 @@ class BudgetRule(Rule):
     weights: Tensor
     thresholds: Tensor
 
-    def score(self, scored: Scored) -> Tensor:
-        """‖max(signals, 0)‖ + weight · doubt, where the doubt runs from 0 to 1. The signals need a covered class."""
+    def score(self, scored: Scored, weight: float | None = None) -> Tensor:
+        """‖max(signals, 0)‖ + weight · doubt, where the doubt runs from 0 to 1. The signals need a covered class.
+
+        The weight is that of each row's class, unless one is given for all.
+        """
         chosen = scored.original.argmax(1)
         doubt = (1 - margin(scored.repaired, chosen) / self.confirmed).clamp(0, 1)
-        return scored.unusual * self.covered[chosen] + self.weights[chosen] * doubt
+        return scored.unusual * self.covered[chosen] + (self.weights[chosen] if weight is None else weight) * doubt
 
     def forward(self, scored: Scored) -> Verdict:
         chosen, score = scored.original.argmax(1), self.score(scored)
@@ -51,7 +55,7 @@ class BudgetRule(Rule):
         return self.flags.answer(chosen, label, flagged, score)
 
     def calibrate(self, clean: CleanScores) -> Outliers:
-        """A class's threshold is the highest of four. The first two are the promises, which a higher one keeps."""
+        """A class's threshold is the highest of five. The first two are the promises, which a higher one keeps."""
         scores, classes = self.score(clean.scored), clean.scored.original.argmax(1)
         outliers = self._outliers(clean.scored.unusual * self.covered[classes], classes, clean.calibrating)
         kept = clean.calibrating[~outliers.excluded[clean.calibrating]]
@@ -64,7 +68,8 @@ class BudgetRule(Rule):
         ]
         steady = tail_threshold(scores[right], AIM * self.config.max_changed)
         harmless = self._copies_threshold(clean, ~outliers.excluded[clean.calibrating])
-        highest = scores.new_tensor(own).clamp(min=max(overall, steady, harmless, 0))
+        pooled = self._pooled_threshold(clean.scored.take(right)) * self.suspected
+        highest = scores.new_tensor(own).maximum(pooled).clamp(min=max(overall, steady, harmless, 0))
         self.thresholds = highest.where(self.covered, self.weights / 2)  # with no images, more than half a doubt
         return outliers
 
@@ -115,6 +120,11 @@ class BudgetRule(Rule):
     def _by_class(self, scores: Tensor, classes: Tensor, index: Tensor) -> list[Tensor]:
         scores, classes = scores[index].cpu(), classes[index].cpu()
         return [scores[classes == each] for each in range(len(self.covered))]
+
+    def _pooled_threshold(self, right: Scored) -> float:
+        """For a suspected class, from the images of all classes. Its own two dozen may miss how often doubt occurs."""
+        rank = conformal_rank(len(right.original), POOLED * self.config.max_class_changed)
+        return max(conformal_threshold(self.score(right, SUSPECTED_WEIGHT), rank), 0)
 
     def _copies_threshold(self, clean: CleanScores, kept: Tensor) -> float:
         if clean.copies is None:

@@ -31,11 +31,11 @@ TAILS = {
 }
 
 
-def drawn(rng, tails, count):
+def drawn(rng, tails, count, student_margin=3):
     """Simulated clean images, of which the model gets nine in ten right."""
     answers = rng.integers(CLASSES, size=count)
     labels, logits = (answers + (rng.random(count) < 0.1)) % CLASSES, F.one_hot(torch.tensor(answers), CLASSES).float()
-    student = logits * torch.tensor(rng.normal(3, 2, (count, 1))).float()
+    student = logits * torch.tensor(rng.normal(student_margin, 2, (count, 1))).float()
     return Scored(logits, student, torch.tensor(TAILS[tails](rng, answers)).float()), torch.tensor(labels)
 
 
@@ -89,6 +89,14 @@ def test_rejections_are_paid_for_from_the_budget():
 def test_a_suspected_class_gets_more_of_the_budget():
     (_, _, plain, *_), (_, _, suspected, *_) = (simulated("light", CONFIG, each, 50).mean(1) for each in ((), (3,)))
     assert suspected > 5 * plain
+
+
+def test_a_suspected_class_keeps_its_budget_even_if_the_student_happens_to_confirm_all_its_clean_images():
+    rng = np.random.default_rng(0)
+    (scored, labels), (new, true) = (drawn(rng, "light", count, student_margin=1.5) for count in (COUNT, 20_000))
+    scored.repaired[scored.original.argmax(1) == 3, 3] = 10
+    changed = calibrated(scored, labels, suspected=(3,))[0](new).label != true
+    assert changed[(new.original.argmax(1) == 3) & (true == 3)].float().mean() <= CONFIG.max_class_changed
 
 
 @given(seed=st.integers(0, 1000), count=st.integers(3, 60), budget=st.floats(0.02, 0.5), own=st.floats(0.02, 0.5))
