@@ -190,7 +190,7 @@ def rebuilt(text: str, results: Path = RESULTS) -> str:
         if kind in OTHER_KINDS:
             return f"{start}\n{OTHER_KINDS[kind](*patterns.split()).markdown()}\n{end}"
         if kind not in KINDS:
-            raise MMACError(f"There is no kind of table '{kind}'. {suggestion(kind, KINDS)}")
+            raise MMACError(f"There is no kind of table '{kind}'. {suggestion(kind, [*KINDS, *OTHER_KINDS])}")
         kept: list[Kept] = []
         for pattern in patterns.split():
             if not (paths := sorted(results.glob(f"{pattern}.json"))):
