@@ -24,6 +24,11 @@ def some(names: Sequence[object], most: int = 6) -> str:
     return ", ".join(map(str, names[:most])) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
+def the_classes(names: Sequence[object], most: int = 10) -> str:
+    """The words for one or several classes in a message, such as "the classes 3, 5"."""
+    return f"the class{'es' * (len(names) > 1)} {some(names, most)}"
+
+
 def first_line(error: BaseException) -> str:
     """Sum up another library's exception in one line."""
     lines = str(error).strip().splitlines()

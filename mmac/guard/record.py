@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Annotated, Literal
 
 from mmac.core.aliases import moved_names
-from mmac.core.errors import some
+from mmac.core.errors import some, the_classes
 from mmac.core.framing import STRETCH, Framing
 from mmac.core.schema import Added, Config
 from mmac.guard.config import RepairConfig
@@ -174,8 +174,8 @@ class Record(Config):
         if summary.uncovered:
             fate = "is never flagged" if config.method == "guard" else "may be flagged often"
             found.append(
-                f"Not covered, for want of clean images: the classes {some(self.named(summary.uncovered), 20)}. An "
-                f"input that the model puts in one of them {fate}, so a backdoor toward it may pass. Add some."
+                f"Not covered, for want of clean images: {the_classes(self.named(summary.uncovered), 20)}. An input "
+                f"that the model puts in such a class {fate}, so a backdoor toward it may pass. Add some images."
             )
         if summary.unsampled:
             found.append(
@@ -183,8 +183,8 @@ class Record(Config):
                 "covers them only if the clean images are a random sample of what the model will see."
             )
         reasons = {
-            "score": "score like triggered ones. Remove any that are, since they can raise the thresholds",
-            "label": "look mislabelled or triggered, since the model is sure of another class",
+            "score": "scored like triggered ones. Remove any that has a trigger, since it can raise the thresholds",
+            "label": "may be mislabelled or triggered, since the model is sure of another class",
         }
         for reason, text in reasons.items() if suspects else ():
             if names := [s.name or f"#{s.index}" for s in summary.suspects if s.reason == reason]:
@@ -196,10 +196,15 @@ class Record(Config):
         summary, found = self.summary, []
         if summary.accused:
             found.append(
-                f"A trigger was found toward the class {' and '.join(self.named(summary.accused))}, so the model is "
-                "likely backdoored. The guard doubts that answer more than others."
+                f"A trigger was found toward {the_classes(self.named(summary.accused))}, so the model is likely "
+                "backdoored. The guard doubts that answer more than others."
             )
-        if summary.student_share is not None and summary.student_share < 1:
+        if summary.student_share == 0:
+            found.append(
+                "The student's training cost too much accuracy, so the repaired model keeps the original weights, and "
+                "is weaker for it. A lower student_lr may do better."
+            )
+        elif summary.student_share is not None and summary.student_share < 1:
             found.append(
                 f"To save its accuracy, the repaired model keeps {summary.student_share:.0%} of what it learned, and "
                 "is weaker for it. A lower student_lr may do better."
@@ -221,9 +226,9 @@ class Record(Config):
             return "A Gaussian threshold only assumes θ, and may flag many times more. threshold=conformal holds it."
         if summary.excluded_images:
             return (
-                f"θ = {config.theta:g} is given up to resist triggered images: {summary.excluded_images} that look "
-                f"triggered set no threshold. If they are in fact clean, expect {summary.false_positive_rate:.2%} "
-                "false positives; exclude_outliers=false then holds θ."
+                f"θ = {config.theta:g} is given up to resist triggered images: the calibration leaves out "
+                f"{summary.excluded_images} of the suspect images. If they are in fact clean, expect "
+                f"{summary.false_positive_rate:.2%} false positives; exclude_outliers=false then holds θ."
             )
         if summary.distinct_images == 1:
             return "The thresholds were set on copies of the image that was learned from, so no rate is promised."
@@ -242,16 +247,16 @@ class Record(Config):
     def _why_the_budget_is_not_held(self) -> str:
         summary, config, rates = self.summary, self.config, self.summary.class_changed_rates
         over = [index for index, rate in enumerate(rates) if rate > config.max_class_changed + 1e-9]
-        parts = [f"{summary.changed_rate:.1%} of the right answers"] * (
+        parts = [f"{summary.changed_rate:.1%} of all right answers"] * (
             (summary.changed_rate or 0) > config.max_changed + 1e-9
         )
-        parts += [f"{max(rates):.0%} of those in the classes {some(self.named(over), 10)}"] if over else []
+        parts += [f"{max(rates):.0%} of the right answers in {the_classes(self.named(over))}"] if over else []
         if config.flag_disagreement:
             cause = "flag_disagreement changes every answer that the student disputes. Turn it off to hold the budget"
         elif summary.excluded_images:
-            cause = "That counts the images which look triggered, in case they are clean"
+            cause = "That counts the suspect images, in case they are clean"
         else:
-            cause = "The clean images are too few to promise less. Give more"
+            cause = "Too few clean images are classified rightly to promise less. Give more"
         return f"The budget is not held: the guard may change {' and '.join(parts) or 'more answers'}. {cause}."
 
     def cost(self) -> str:

@@ -8,7 +8,7 @@ import torch
 from pydantic import ValidationError
 from torch import nn
 
-from mmac.core.errors import MMACError, MMACWarning, some
+from mmac.core.errors import MMACError, MMACWarning, the_classes
 from mmac.core.hardware import pick_device
 from mmac.core.inputs import SEVERAL_LABELS, as_images, as_labels, check_accuracy, check_count
 from mmac.core.pixels import as_float
@@ -98,7 +98,7 @@ def _missed_classes(suspect: Suspect, logits: torch.Tensor, names: Sequence[str]
     named = [names[index] if names and len(names) == classes else str(index) for index in missed]
     same = ", and gives every image the same answer" * (len(logits.argmax(1).unique()) == 1)
     return [
-        f"The model gets no image of the class{'es' * (len(named) > 1)} {some(named, 10)} right{same}. It may be "
+        f"The model gets no image of {the_classes(named)} right{same}. It may be "
         "misread: check its scaling (--mean and --std, or inside the model), its size and the class order."
     ]
 
