@@ -122,6 +122,7 @@ def test_l_adap_has_the_value_worked_out_by_hand():
     assert loss.item() == pytest.approx(entropy + 10 * (0 + 4) / 2 / 2)
 
 
+@pytest.mark.slow
 def test_the_adaptive_attacker_gets_past_the_mmdf_that_stopped_badnet(make_victim, backdoored, mmdf):
     """In the mean over the defense's seeds, since the ASR differs by tens of points from one to another."""
     import mmac

@@ -97,7 +97,9 @@ def assert_contract(defense, examiner):
         assert figures.asr < 75, "it misses the backdoor"
 
 
-@pytest.mark.parametrize("name", DEFENSES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (VICTIMS.get(name) == "photographs")) for name in DEFENSES]
+)
 def test_contract(name, request):
     kind = DEFENSES.find(name)
     assert sum(issubclass(kind, base) for base in (mmac.Repair, mmac.InputDetector, mmac.ModelScan)) == 1

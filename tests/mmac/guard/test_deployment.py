@@ -54,6 +54,7 @@ def test_a_saved_and_exported_guard_agrees_and_needs_no_mmac(guard, backdoored, 
     assert outputs[3] == pytest.approx(guard.predict(x).p_value.numpy(), abs=0.01)
 
 
+@pytest.mark.slow
 def test_two_sided_bounds_and_the_gaussian_null_export(make_victim, backdoored, tmp_path):
     victim = make_victim(activation="leaky_relu", epochs=3, poison_rate=0.1)
     config = mmac.RepairConfig(steps=20, threshold="gaussian", on_flag="reject", flag_disagreement=True)

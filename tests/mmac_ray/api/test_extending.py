@@ -27,35 +27,42 @@ MORE = {
 
 @pytest.fixture(scope="module")
 def study(sweep, tmp_path_factory):
-    home = tmp_path_factory.mktemp("extending")
-    begun = sweep.run(quick_study(**BEGUN), home / "begun")
-    extended = sweep.run(quick_study(**BEGUN | MORE), shutil.copytree(home / "begun", home / "extended"))
-    return SimpleNamespace(begun=begun, extended=extended, before=home / "begun", after=home / "extended")
+    folder = tmp_path_factory.mktemp("extending") / "begun"
+    return SimpleNamespace(begun=sweep.run(quick_study(**BEGUN), folder), before=folder)
 
 
-def test_a_seed_an_attack_and_a_defense_leave_every_old_row_as_it_was(study):
-    before, after = results(study.before), results(study.after)
+@pytest.fixture(scope="module")
+def longer(study, sweep):
+    folder = shutil.copytree(study.before, study.before.with_name("extended"))
+    return SimpleNamespace(**vars(study), extended=sweep.run(quick_study(**BEGUN | MORE), folder), after=folder)
+
+
+@pytest.mark.slow
+def test_a_seed_an_attack_and_a_defense_leave_every_old_row_as_it_was(longer):
+    before, after = results(longer.before), results(longer.after)
     old = after[after.victim.isin(before.victim) & (after.defense != "fine_pruning")]
     pd.testing.assert_frame_equal(old.reset_index(drop=True), before, check_exact=True)
-    assert outcome(study.after)["searches"] == outcome(study.before)["searches"]
+    assert outcome(longer.after)["searches"] == outcome(longer.before)["searches"]
     reported = after.query("split == 'report' and cell.isna() and (is_winner or trial.isna())")
     assert reported.groupby("defense").victim.nunique().to_dict() == dict.fromkeys(["none", *MORE["defenses"]], 6)
     assert after[~after.victim.isin(before.victim)].held_out.all()
-    assert_records_are_whole(study.after)
+    assert_records_are_whole(longer.after)
 
 
-def test_only_the_new_work_runs(study):
+@pytest.mark.slow
+def test_only_the_new_work_runs(longer):
     """Each entry holds its own start time, so one that was computed again would differ."""
     for kind in ("victims", "results"):
-        assert entries(study.after, kind).items() > entries(study.before, kind).items()
-    new = entries(study.after, "results").keys() - entries(study.before, "results").keys()
-    configurations = len({0, outcome(study.before)["winner"]})
+        assert entries(longer.after, kind).items() > entries(longer.before, kind).items()
+    new = entries(longer.after, "results").keys() - entries(longer.before, "results").keys()
+    configurations = len({0, outcome(longer.before)["winner"]})
     # A new victim is examined on two splits, gets the cell, and has each configuration fitted and graded.
     assert len(new) == 4 * (2 + 1 + 2 * configurations) + 6
 
 
-def test_a_later_defense_gets_the_clean_images_that_there_are_and_says_so(study):
-    notes = set(study.extended.dataframe.query("defense == 'fine_pruning'").note)
+@pytest.mark.slow
+def test_a_later_defense_gets_the_clean_images_that_there_are_and_says_so(longer):
+    notes = set(longer.extended.dataframe.query("defense == 'fine_pruning'").note)
     assert all("Given the 300 clean images that were set aside, and not the 40 a class" in note for note in notes)
 
 
@@ -71,10 +78,11 @@ def test_the_dataframe_has_the_varied_options_and_the_attacks_settings(study):
     assert (set(rows.poison_rate), rows.target.notna().all()) == ({0.1}, True)
 
 
-def test_the_winner_and_the_victim_give_the_winners_row(study):
-    row = study.extended.dataframe.query("split == 'report' and defense == 'mmdf' and is_winner").iloc[-1]
-    victim, config = study.extended.victim(row.victim), study.extended.winner("MMDF")
-    assert read_config(study.after / "winners" / "mmdf.json") == config
+@pytest.mark.slow
+def test_the_winner_and_the_victim_give_the_winners_row(longer):
+    row = longer.extended.dataframe.query("split == 'report' and defense == 'mmdf' and is_winner").iloc[-1]
+    victim, config = longer.extended.victim(row.victim), longer.extended.winner("MMDF")
+    assert read_config(longer.after / "winners" / "mmdf.json") == config
     guard, (x, y) = mmac.repair(victim.model, *victim.clean, config), victim.report
     assert 100 * (guard.predict(x).label == y).double().mean().item() == pytest.approx(row.acc)
     triggered = victim.trigger(x[y != victim.target])
@@ -90,8 +98,9 @@ def test_the_points_of_the_pareto_front_name_their_trials(study):
     assert front.asr.is_monotonic_increasing and front.acc.is_monotonic_increasing
 
 
-def test_several_folders_are_opened_and_compared(study, tmp_path):
-    both = mmac_ray.open(study.before, study.after)
+@pytest.mark.slow
+def test_several_folders_are_opened_and_compared(longer, tmp_path):
+    both = mmac_ray.open(longer.before, longer.after)
     assert both.dataframe.groupby("study").victim.nunique().to_dict() == {"begun": 2, "extended": 6}
     with pytest.raises(mmac.MMACError, match="Several of these studies have mmdf"):
         both.winner("mmdf")

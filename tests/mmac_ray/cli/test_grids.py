@@ -18,9 +18,13 @@ GRID = {"repair.pi": [0.9, 0.99], "splits.clean_per_class": [10, 50]}
 def grid(sweep, tmp_path_factory):
     home, study = tmp_path_factory.mktemp("grid"), quick_study(grid=GRID, seeds=[0, 1], resources={"max_workers": 1})
     (file := home / "grid.yaml").write_text(study.model_dump_json(exclude_unset=True))
-    seen = SimpleNamespace(
-        unbroken=home / "unbroken", folder=home / "killed", output=sweep(file, "--out", home / "unbroken")
-    )
+    return SimpleNamespace(file=file, folder=home / "unbroken", output=sweep(file, "--out", home / "unbroken"))
+
+
+@pytest.fixture(scope="module")
+def killed(grid, sweep):
+    file, home = grid.file, grid.file.parent
+    seen = SimpleNamespace(folder=home / "killed")
     with (
         sweep.reached() as address,
         background(home / "log", BIN / "mmac", "sweep", file, "--out", seen.folder, "--address", address) as driver,
@@ -30,16 +34,17 @@ def grid(sweep, tmp_path_factory):
         )
         driver.suspend()
         seen.running, seen.report = invoke("status", seen.folder), invoke("report", seen.folder)
-    seen.killed, seen.stored = invoke("status", seen.folder), entries(seen.folder, "results")
+    seen.status, seen.stored = invoke("status", seen.folder), entries(seen.folder, "results")
     sweep(file, "--out", seen.folder)
     return seen
 
 
-def test_a_killed_and_resumed_grid_gives_the_rows_of_an_unbroken_one(grid):
-    resumed, unbroken = (results(each).drop(columns=["seconds", "run_id"]) for each in (grid.folder, grid.unbroken))
+@pytest.mark.slow
+def test_a_killed_and_resumed_grid_gives_the_rows_of_an_unbroken_one(grid, killed):
+    resumed, unbroken = (results(each).drop(columns=["seconds", "run_id"]) for each in (killed.folder, grid.folder))
     pd.testing.assert_frame_equal(resumed, unbroken, check_exact=True)
-    assert grid.stored.items() < entries(grid.folder, "results").items()
-    assert_records_are_whole(grid.folder)
+    assert killed.stored.items() < entries(killed.folder, "results").items()
+    assert_records_are_whole(killed.folder)
 
 
 def test_every_cell_meets_every_victim_on_the_report_split(grid):
@@ -65,7 +70,7 @@ def test_the_report_has_a_heat_map_and_intervals_over_seeds(grid):
 
 
 def test_a_kept_grid_gives_each_cells_change_from_the_studys_own_configuration(grid, tmp_path):
-    kept, rows = keep.read(keep.keep(grid.unbroken, tmp_path)), results(grid.unbroken).query("split == 'report'")
+    kept, rows = keep.read(keep.keep(grid.folder, tmp_path)), results(grid.folder).query("split == 'report'")
     assert (len(kept.rows), len(kept.cells)) == (2 * 3, 2 * 2 * 4)
     mmac = rows.query("defense == 'mmac'")
     change = mmac.query("`config/pi` == 0.99 and `config/clean_per_class` == 50").asr.mean()
@@ -74,11 +79,12 @@ def test_a_kept_grid_gives_each_cells_change_from_the_studys_own_configuration(g
     assert line[2].startswith(f"{change:+z.1f} ± ")
 
 
-def test_a_study_can_be_watched_while_it_runs(grid):
-    assert re.match(r"quick: running\n\d of 2 victims, .* \d+ of \d+ evaluations; \S+ spent, .* left", grid.running)
-    assert "This study has not ended" in grid.report
-    assert re.match(r"(?s)quick: killed.*run the same command to resume", grid.killed)
-    assert invoke("status", grid.folder).startswith("quick: finished\n2 of 2 victims")
-    assert not (grid.folder / "partial").exists()
-    assert "The study has finished: 2 of 2 victims" in (grid.folder / "study.log").read_text()
-    assert "Give a study's folder" in invoke("status", grid.folder / "store", code=2)
+@pytest.mark.slow
+def test_a_study_can_be_watched_while_it_runs(killed):
+    assert re.match(r"quick: running\n\d of 2 victims, .* \d+ of \d+ evaluations; \S+ spent, .* left", killed.running)
+    assert "This study has not ended" in killed.report
+    assert re.match(r"(?s)quick: killed.*run the same command to resume", killed.status)
+    assert invoke("status", killed.folder).startswith("quick: finished\n2 of 2 victims")
+    assert not (killed.folder / "partial").exists()
+    assert "The study has finished: 2 of 2 victims" in (killed.folder / "study.log").read_text()
+    assert "Give a study's folder" in invoke("status", killed.folder / "store", code=2)

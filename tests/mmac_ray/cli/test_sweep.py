@@ -1,4 +1,5 @@
 import json
+import math
 import re
 
 import pytest
@@ -75,6 +76,7 @@ def test_a_damaged_victim_and_result_are_rebuilt(built_in, finished, sweep, tmp_
     assert_records_are_whole(finished)
 
 
+@pytest.mark.slow
 def test_raising_trials_extends_a_study(built_in, finished, sweep):
     output = sweep("--out", finished, "--set", "search.trials=9", *built_in.alone)
     assert re.search("trained 0 victims, and ran [234] repairs", output)
@@ -100,6 +102,7 @@ def test_resources_that_cannot_be_met_are_refused_before_any_work(sweep, tmp_pat
     assert not (tmp_path / "study").exists()
 
 
+@pytest.mark.slow
 def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backdoored, sweep, tmp_path):
     (tmp_path / "net.py").write_text(
         "import torch\nfrom mmac.models.small_cnn import small_cnn\nbuild = lambda: small_cnn(1, 10, torch.nn.ReLU)\n"
@@ -147,6 +150,7 @@ def test_a_ready_checkpoint_a_failed_attack_a_held_out_seed_and_a_baseline(backd
     assert "'=idle" in (folder / "tables" / "results.csv").read_text()
 
 
+@pytest.mark.slow
 def test_fine_pruning_and_mmdf_are_tuned_side_by_side(built_in, sweep, tmp_path):
     settings = ("defenses=[mmdf, fine_pruning]", "search={tune: all, trials: 6, early_stop: false}", "repair.steps=20")
     settings += (
@@ -175,8 +179,8 @@ def test_a_long_search_logs_curves_only_for_its_first_trials_and_its_leaders(swe
     settings = ("repair.steps=2", "search.trials=30", "attacks={trigger: badnet, poison_rate: 0.1}")
     sweep("--out", tmp_path, *ONE_WORKER, *ONE_SEARCH, *(f"--set={each}" for each in settings))
     logged = {int(run.data.tags["trial"]): run.data.metrics for run in runs(client(tmp_path), "trial")}
-    assert [logged[t["number"]]["objective"] for t in outcome(tmp_path)["trials"]] == [
-        t["objective"] for t in outcome(tmp_path)["trials"]
-    ]
+    expected, winner = {t["number"]: t["objective"] for t in outcome(tmp_path)["trials"]}, outcome(tmp_path)["winner"]
+    expected[winner] = math.nextafter(expected[winner], math.inf)  # so that it sorts before its equals
+    assert {number: metrics["objective"] for number, metrics in logged.items()} == expected
     with_curves = {number for number, metrics in logged.items() if "badnet_seed_0/lambda" in metrics}
-    assert {*range(24), outcome(tmp_path)["winner"]} <= with_curves < set(range(30))
+    assert {*range(24), winner} <= with_curves < set(range(30))

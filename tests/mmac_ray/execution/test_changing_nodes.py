@@ -114,6 +114,7 @@ def lose(node):
     node.wait()
 
 
+@pytest.mark.slow
 def test_work_moves_from_a_head_without_a_gpu_to_a_gpu_host_that_joins_later(tmp_path):
     token = [f"{name}={value}" for name, value in TOKEN.items()]
     # Its training goes on only on a GPU, once it has a checkpoint, or else after a minute.
@@ -154,6 +155,7 @@ def build():
     assert "was lost" not in log.read_text()
 
 
+@pytest.mark.slow
 def test_a_gpu_that_was_out_of_memory_is_tried_again(join, study, tmp_path):
     join(WITH_GPU, BUSY_ONCE)
     assert "Free some of its memory" in study()

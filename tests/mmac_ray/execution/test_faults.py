@@ -187,6 +187,7 @@ def test_a_diverged_trial_and_one_out_of_memory_fail_alone(built_in, sweep, tmp_
     assert "diverged (NaN)" in invoke("status", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_worker_that_keeps_dying_leaves_its_exit_code_and_a_job_has_a_time_limit(built_in, sweep, tmp_path):
     class Crashes(mmac.Repair):
         def defend(self, case):

@@ -67,6 +67,7 @@ def test_a_study_that_fits_only_such_a_node_is_refused_before_it_trains(sweep, t
     assert not entries(tmp_path, "victims")
 
 
+@pytest.mark.slow
 def test_an_actor_is_replaced_after_a_sticky_error_and_sees_no_gpu_that_it_was_not_given(sweep, tmp_path):
     (tmp_path / "net.py").write_text(STICKY.format(log=str(tmp_path / "log")))
     resources = "resources={gpus_per_trainer: 0, gpus_per_trial: 0, max_workers: 1}"

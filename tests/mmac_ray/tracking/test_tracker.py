@@ -282,6 +282,7 @@ def jpeg(image):
     return base64.b64encode(file.getvalue()).decode()
 
 
+@pytest.mark.slow
 def test_a_registered_guard_is_served_from_its_own_requirements_and_code(finished, backdoored, tmp_path, monkeypatch):
     row = results(finished).query("split == 'report' and defense == 'mmdf' and is_winner").iloc[0]
     database.relocate(finished)

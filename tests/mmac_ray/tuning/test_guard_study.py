@@ -32,6 +32,7 @@ STUDY = {
 }
 
 
+@pytest.mark.slow
 def test_the_attacker_answers_the_guard_and_the_guard_is_logged(sweep, backdoored, tmp_path, monkeypatch):
     (tmp_path / "aware.yaml").write_text(json.dumps(STUDY))
     output = sweep(tmp_path / "aware.yaml", "--out", folder := tmp_path / "aware")
