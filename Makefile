@@ -51,9 +51,10 @@ tables: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: .venv/installed
+.venv/installed-dev: pyproject.toml
+	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
-	touch $@
+	touch .venv/installed $@
 
 .venv-oldest/installed: requirements-guard.txt
 	$(PYTHON) -m venv --clear .venv-oldest

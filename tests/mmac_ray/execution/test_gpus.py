@@ -54,6 +54,7 @@ def sweep(tmp_path_factory):
         yield command
 
 
+@pytest.mark.slow
 def test_a_node_whose_gpu_fails_is_avoided_and_one_that_torch_cannot_see_is_named(sweep, tmp_path):
     output = sweep(tmp_path)
     for warning in ("gets no GPU work", "driver on your system is too old", "PyTorch sees none"):
@@ -61,6 +62,7 @@ def test_a_node_whose_gpu_fails_is_avoided_and_one_that_torch_cannot_see_is_name
     assert len({job["place"]["pid"] for job in entries(tmp_path, "victims").values()}) == 1, "the head trained both"
 
 
+@pytest.mark.slow
 def test_a_study_that_fits_only_such_a_node_is_refused_before_it_trains(sweep, tmp_path):
     output = sweep(tmp_path, "resources.cpus_per_trainer=2", code=2)
     assert all(text in output for text in ("No node has a GPU that works", "too old", "gpus_per_trainer"))

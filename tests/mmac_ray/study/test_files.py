@@ -132,7 +132,9 @@ def test_help_and_refusal_import_nothing_heavy():
     assert all(command in invoke("--help") for command in ("sweep", "report", "ui", "repair", "predict"))
 
 
-@pytest.mark.parametrize("script", ["adaptive", "comparison", "x2x", "leaky_relu", "other_datasets"])
+@pytest.mark.parametrize(
+    "script", ["adaptive", "comparison", "x2x", "leaky_relu", pytest.param("other_datasets", marks=pytest.mark.slow)]
+)
 def test_every_paper_scale_study_passes_a_dry_run(script, request, tmp_path, monkeypatch, capsys):
     path = CHECKOUT / "sweeps" / f"{script}.py"
     data = ["--data", request.getfixturevalue("real_data")] if script == "other_datasets" else []
