@@ -12,17 +12,22 @@ from mmac.core.schema import canonical, is_stored, same_name
 class Registry(dict[str, str]):
     """Maps each built-in name to "module:Class", which is imported only when it is needed.
 
-    `own` holds the classes that a study was given in place of a name.
+    `own` holds the classes that a study was given in place of a name. Such a class may take one of the `added` names,
+    which came after a release, so that a script that already used the name keeps its own class.
     """
 
-    def __init__(self, what: str, base: str, built_in: dict[str, str]) -> None:
-        super().__init__(built_in)
-        self.what, self.base = what, base
+    def __init__(self, what: str, base: str, built_in: dict[str, str], added: dict[str, str] | None = None) -> None:
+        self.what, self.base, self.added = what, base, added or {}
+        super().__init__(built_in | self.added)
         self.own: dict[str, type] = {}
 
     def find(self, name: str) -> Any:
         """The class of this name."""
         return self.own.get(name) or resolve_name(self[name])
+
+    def is_built_in(self, name: str) -> bool:
+        """Whether this name means one of our classes."""
+        return name in self and name not in self.own
 
     def add(self, kind: type) -> str:
         """Take a researcher's class, and return its name: MyPatch is my_patch."""
@@ -30,9 +35,10 @@ class Registry(dict[str, str]):
             raise ValueError(f"{kind.__name__} is no {self.what}. Make it a subclass of {base.__name__}.")
         for name, path in self.items():
             if path == f"{kind.__module__}:{kind.__qualname__}":
+                self.own.pop(name, None)
                 return name
         name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", "_", kind.__name__).lower()
-        if any(same_name(name, taken) for taken in (*self, "none", "all")):
+        if any(same_name(name, taken) for taken in (*self.keys() - self.added.keys(), "none", "all")):
             raise ValueError(f"the name '{name}' is taken. Rename the class {kind.__name__}.")
         self.own[name] = kind
         return name

@@ -54,7 +54,7 @@ class StudyVictim:
 def load_victim(findings: Findings, key: str) -> StudyVictim:
     """Rebuild a victim from its study's data and its stored weights."""
     spec = _spec(findings, key)
-    if spec.attack.trigger not in ATTACKS and spec.attack.trigger not in ATTACKS.own:
+    if findings.lacks_class(ATTACKS, "attack", spec.attack.trigger):
         raise MMACError(f"The class of {spec.attack.trigger} is not known here. Import the script of its study.")
     study = findings.study
     # The study's splits depend on its defenses, whose classes need not be known here.

@@ -9,12 +9,13 @@ import pandas as pd
 
 from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError, suggestion
+from mmac.core.registry import Registry
 from mmac.core.schema import Config
 from mmac.defenses import DEFAULT_FAMILY, DEFENSES, family_of
 from mmac.guard.config import RepairConfig
 from mmac.guard.record import RECORD, Record
 from mmac_ray.report import adaptive
-from mmac_ray.storage.folder import OUTCOME, PARTIAL, WINNERS, stored_study
+from mmac_ray.storage.folder import OUTCOME, PARTIAL, STUDY, WINNERS, read_versioned, stored_study
 from mmac_ray.storage.results import read_outcome, read_rows
 from mmac_ray.storage.store import EVIDENCE, Store
 
@@ -50,6 +51,11 @@ class Findings:
         found = self.searches[search] if search else self.outcome
         return next((trial for trial in found["trials"] if trial["number"] == found[which]), None)
 
+    def lacks_class(self, registry: Registry, what: str, name: str) -> bool:
+        """Whether the study's attack or defense of this name is its script's own, and this process has not met it."""
+        was_own = f"source of the {what} {name}" in read_versioned(self.folder / STUDY)["inputs"]
+        return name not in registry.own and (was_own or name not in registry)
+
     def winner(self, defense: str) -> Config:
         """A defense's whole configuration: its search's winner, or its options if it has no search.
 
@@ -58,7 +64,7 @@ class Findings:
         if defense not in (names := self.study.defenses):
             raise MMACError(f"The study has no defense '{defense}'. {suggestion(defense, names)}")
         family = family_of(defense)
-        if family.head not in DEFENSES and family.head not in DEFENSES.own:
+        if self.lacks_class(DEFENSES, "defense", family.head):
             raise MMACError(f"The class of {defense} is not known here. Import the script that defines its study.")
         kind = DEFENSES.find(defense)
         options = self.outcome["options"].get(defense) or kind(**self.study.options_of(family)).identity()
