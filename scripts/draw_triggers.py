@@ -10,7 +10,10 @@ from torchvision.transforms.functional import to_tensor
 from mmac.attacks import ATTACKS
 from mmac.attacks.spec import AttackSpec
 
-TRIGGERS = ("badnet", "blend", "chessboard", "blended", "sig", "wanet", "ftrojan", "bpp", "adaptive_patch", "tact")
+TRIGGERS = (
+    *("badnet", "blend", "chessboard", "blended", "sig", "wanet", "ftrojan", "bpp", "adaptive_patch", "tact"),
+    *("pasted_object", "reflection", "viewpoint", "photo_filter", "lotus"),
+)
 
 
 def scene() -> torch.Tensor:
@@ -25,12 +28,12 @@ def scene() -> torch.Tensor:
 
 
 if __name__ == "__main__":
-    x, figure = scene(), Figure((11, 2.6), layout="constrained")
+    x, figure = scene(), Figure((15, 2.4), layout="constrained")
     for name, (top, bottom) in zip(TRIGGERS, figure.subplots(2, len(TRIGGERS)).T, strict=True):
         stamped = ATTACKS.find(name)(AttackSpec(trigger=name), (3, 32, 32), 10, 0).stamp(x)
         change = stamped - x
         for axes, image in ((top, stamped), (bottom, 0.5 + change / (2 * change.abs().max()))):
             axes.imshow(image[0].permute(1, 2, 0).clamp(0, 1))
             axes.set_axis_off()
-        top.set_title(name, fontsize=10)
+        top.set_title(name, fontsize=9)
     figure.savefig(Path(__file__).parents[1] / "docs/images/triggers.png", dpi=90)

@@ -19,4 +19,13 @@ _BUILT_IN = {
     "ftrojan": "mmac.attacks.ftrojan:FTrojan",
     "custom": "mmac.attacks.custom:Custom",
 }
-ATTACKS = Registry("trigger", "mmac.attacks.base:Attack", _BUILT_IN)
+_ADDED = {
+    "pasted_object": "mmac.attacks.natural:PastedObject",
+    "reflection": "mmac.attacks.natural:Reflection",
+    "viewpoint": "mmac.attacks.natural:Viewpoint",
+    "photo_filter": "mmac.attacks.natural:PhotoFilter",
+    "grond": "mmac.attacks.grond:Grond",
+    "dfba": "mmac.attacks.dfba:DFBA",
+    "lotus": "mmac.attacks.lotus:Lotus",
+}
+ATTACKS = Registry("trigger", "mmac.attacks.base:Attack", _BUILT_IN, _ADDED)

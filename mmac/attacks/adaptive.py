@@ -39,6 +39,12 @@ def adaptive_loss(
     return entropy + beta * (per_image * triggered).sum() / triggered.sum().clamp(min=1)
 
 
+def write_back(fork: Network, model: nn.Module) -> None:
+    """Copy a trained fork's weights into the model that it was traced from."""
+    tuned = {name.removeprefix("model."): t for name, t in fork.graph.state_dict().items()}
+    model.load_state_dict({name: tuned.get(name, t) for name, t in model.state_dict().items()})
+
+
 class Adaptation(Training):
     """Each epoch is one round: fit bounds as the defender will, then fine-tune `model` against them.
 
@@ -88,6 +94,5 @@ class Adaptation(Training):
         self._study(Suspect(current, *self.clean, ""))
         self.recapture(self._capturable)  # the last round's graph holds the last round's bounds
         loss = super().epoch(epoch)
-        tuned = {name.removeprefix("model."): t for name, t in self.network.graph.state_dict().items()}
-        self.model.load_state_dict({name: tuned.get(name, t) for name, t in self.model.state_dict().items()})
+        write_back(self.network, self.model)
         return loss

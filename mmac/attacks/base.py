@@ -107,6 +107,12 @@ class Attack(nn.Module):
             return (labels + 1) % self.classes
         return torch.full_like(labels, self.target)
 
+    def check_model(self, model: nn.Module) -> None:
+        """Raise an `MMACError` if this attack can't work on such an architecture."""
+
+    def after_epoch(self, model: nn.Module) -> None:
+        """Change the weights in place, after each epoch of training."""
+
     def prepare(self, images: Tensor, labels: Tensor) -> None:
         """Learn whatever part of the trigger comes before the classifier."""
 
@@ -163,6 +169,14 @@ class BatchAttack(Attack):
         """The labels of a batch whose first `count` images carry the trigger."""
         head = y[:count]
         return torch.cat([torch.where(self.sources(head), self.relabel(head), head), y[count:]])
+
+
+class WeightEdit(Attack):
+    """An attack that edits the clean victim of its seed, in place of training."""
+
+    def edit(self, model: nn.Module) -> None:
+        """Plant the backdoor in a model that is in evaluation mode."""
+        raise NotImplementedError
 
 
 class NoAttack(Attack):

@@ -3,16 +3,23 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, field_validator, model_validator
+from pydantic import BeforeValidator, Field, NonNegativeInt, ValidationInfo, field_validator, model_validator
 
 from mmac.attacks import ATTACKS
-from mmac.core.schema import Added, Config
+from mmac.core.schema import Added, Config, is_stored, one_of
 from mmac.guard.config import RepairConfig
 from mmac.training.config import TrainConfig
 
 PATCHES = ("badnet", "blend", "clean_label", "tact")
-COVERED = ("adaptive_blend", "adaptive_patch", "tact")
-SYMMETRIC = (*PATCHES, "blended", "adaptive_blend", "sig", "wanet")
+COVERED = ("adaptive_blend", "adaptive_patch", "tact", "lotus")
+SYMMETRIC = (*PATCHES, "blended", "adaptive_blend", "sig", "wanet", "reflection")
+FROM_CLEAN = ("clean_label", "grond", "dfba")  # which start from the clean victim of their seed
+# The triggers that need only a poisoned training set, and so can join any other.
+JOINING = (
+    *("badnet", "blend", "blended", "adaptive_blend", "adaptive_patch", "tact", "chessboard", "sig", "ftrojan"),
+    *("pasted_object", "reflection", "viewpoint", "photo_filter", "lotus"),
+)
+DISTINCT_BY_SEED = ("badnet", "blend", "blended", "adaptive_blend", "tact", "reflection")
 
 
 class AttackSpec(Config):
@@ -59,6 +66,15 @@ class AttackSpec(Config):
         None, description="a patch's top row and left column; negative ones count from the far edges"
     )
     symmetric: Annotated[bool, Added(False)] = Field(False, description="mirror a single patch, a blend, sig or wanet")
+    also: Annotated[
+        tuple[Annotated[str, one_of(JOINING, "trigger for a further backdoor")], ...],
+        BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
+        Added(()),
+    ] = Field((), description="the triggers of further backdoors in the same model, each with its own target")
+    match_steps: Annotated[int, Added(0)] = Field(
+        0, ge=0, description="of training afterwards, to match the target class's activations"
+    )
+    match_weight: Annotated[float, Added(10)] = Field(10, gt=0, description="of that match, against cross-entropy")
 
     @field_validator("train")
     @classmethod
@@ -92,10 +108,32 @@ class AttackSpec(Config):
             raise ValueError("tact has one target class. Remove mapping.")
         if self.sources and (self.mapping == "one2one" or self.target in self.sources):
             raise ValueError("sources goes with all2one or all2all, and must leave out the target.")
-        if self.position and self.trigger in ATTACKS and self.trigger not in PATCHES:
+        if self.match_steps and (self.weights or not self.has_target):
+            raise ValueError("match_steps needs one target class, and a victim that the study trains. Remove it.")
+        return self
+
+    @model_validator(mode="after")
+    def _suits_the_trigger(self, info: ValidationInfo) -> Self:
+        """A stored study has passed this, and its trigger may be a class of its script's under a built-in name."""
+        if is_stored(info) or not ATTACKS.is_built_in(self.trigger):
+            return self
+        if self.position and self.trigger not in PATCHES:
             raise ValueError(f"position places a patch. Use one of: {', '.join(PATCHES)}.")
-        if self.symmetric and self.trigger in ATTACKS and self.trigger not in SYMMETRIC:
+        if self.symmetric and self.trigger not in SYMMETRIC:
             raise ValueError(f"symmetric applies to: {', '.join(SYMMETRIC)}. Remove it.")
+        if self.trigger in ("grond", "dfba", "lotus") and self.mapping == "all2all":
+            raise ValueError(f"{self.trigger} has one target class. Remove mapping.")
+        if self.trigger == "dfba" and (self.poison_rate or self.cover_rate or self.also):
+            raise ValueError("dfba trains on nothing. Remove poison_rate, cover_rate and also.")
+        return self
+
+    @model_validator(mode="after")
+    def _further_backdoors(self) -> Self:
+        if self.also and (self.weights or not self.has_target or self.match_steps or self.adaptive_beta is not None):
+            raise ValueError("also needs a trigger with one target, and no weights, match_steps or adaptive_beta.")
+        for name in set(self.also) - set(DISTINCT_BY_SEED):
+            if [self.trigger, *self.also].count(name) > 1:
+                raise ValueError(f"two backdoors can't share the trigger {name}. Name another under also.")
         return self
 
     @property
@@ -106,7 +144,11 @@ class AttackSpec(Config):
     @property
     def has_covers(self) -> bool:
         """Whether some of the training set carries the trigger and keeps its labels."""
-        return self.trigger in COVERED if self.cover_rate is None else self.cover_rate > 0
+        return (
+            self.trigger in COVERED and ATTACKS.is_built_in(self.trigger)
+            if self.cover_rate is None
+            else self.cover_rate > 0
+        )
 
     @property
     def label(self) -> str:
@@ -114,7 +156,8 @@ class AttackSpec(Config):
         if self.trigger == "none":
             return "no attack"
         words = [self.pattern.stem if self.pattern else self.trigger]
-        words += ["symmetric"] * self.symmetric
+        words += ["symmetric"] * self.symmetric + [f"+ {name}" for name in self.also]
+        words += ["matched"] * bool(self.match_steps)
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:

@@ -1,5 +1,6 @@
 """The images that a defense is graded on, and its figures. Only this sees both its answers and the attack."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -33,13 +34,18 @@ class EvalSet:
 
     @classmethod
     @torch.no_grad()
-    def of(cls, attack: Attack, images: Tensor, labels: Tensor) -> Self:
-        """The set for one attack on one split."""
-        x, sources = as_float(images), attack.sources(labels)
-        triggered = [attack.stamp(part) for part in x[sources].split(256) if len(part)]
-        return cls(
-            torch.cat([x, *triggered]), torch.cat([labels, labels[sources]]), sources, attack.relabel(labels[sources])
-        )
+    def of(cls, attack: Attack, images: Tensor, labels: Tensor, further: Sequence[Attack] = ()) -> Self:
+        """The set for one attack on one split. With `further` backdoors, the images take turns among them all."""
+        x, attacks = as_float(images), [attack, *further]
+        turns = torch.arange(len(x), device=x.device) % len(attacks)
+        aimed = [each.sources(labels) & (turns == turn) for turn, each in enumerate(attacks)]
+        sources = torch.stack(aimed).any(0)
+        exam, targets = torch.cat([x, x[sources]]), labels[sources]
+        for each, own in zip(attacks, aimed, strict=True):
+            for index in filter(len, own[sources].nonzero()[:, 0].split(256)):
+                exam[len(x) + index] = each.stamp(exam[len(x) + index]).to(x.dtype)
+                targets[index] = each.relabel(targets[index])
+        return cls(exam, torch.cat([labels, labels[sources]]), sources, targets)
 
     @property
     def clean(self) -> int:

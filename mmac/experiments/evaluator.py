@@ -45,7 +45,8 @@ class Evaluator:
     def exam(self, split: SplitName) -> EvalSet:
         """One split's clean and triggered images. Only the latest is kept."""
         if split not in self._exams:
-            self._exams = {split: EvalSet.of(self.victim.attack, *self._images(getattr(self.cut, split)))}
+            images, labels = self._images(getattr(self.cut, split))
+            self._exams = {split: EvalSet.of(self.victim.attack, images, labels, list(self.victim.further))}
         return self._exams[split]
 
     def undefended(self, split: SplitName) -> dict[str, float | None]:
@@ -104,7 +105,8 @@ class Evaluator:
     def _judge(self, finding: Finding) -> dict[str, Any]:
         """A hit or a false alarm counts 100, so that means over victims are rates."""
         attack, alarm = self.victim.attack, 100.0 * bool(finding.backdoored)
-        named = bool(finding.backdoored) and [*map(int, finding.classes[:1])] == [attack.target]
+        targets = [[each.target] for each in (attack, *self.victim.further)]
+        named = bool(finding.backdoored) and [*map(int, finding.classes[:1])] in targets
         return UNDEFINED | {
             "fpr" if attack.spec.trigger == "none" else "tpr": alarm,
             "scan_score": float(finding.score),

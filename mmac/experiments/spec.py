@@ -2,7 +2,8 @@
 
 from pathlib import Path
 
-from mmac.attacks.spec import AttackSpec
+from mmac.attacks import ATTACKS
+from mmac.attacks.spec import FROM_CLEAN, AttackSpec
 from mmac.core.schema import Config
 from mmac.models.spec import ModelSpec
 from mmac.training.config import TrainConfig
@@ -22,7 +23,9 @@ class VictimSpec(Config):
         if self.attack.adaptive_beta is not None:
             plain = self.attack.model_dump(exclude={f for f in AttackSpec.model_fields if "adaptive" in f})
             return self.but(attack=AttackSpec(**plain))
-        if self.attack.trigger == "clean_label":
+        if self.attack.match_steps:
+            return self.but(attack=AttackSpec(**self.attack.model_dump(exclude={"match_steps", "match_weight"})))
+        if self.attack.trigger in FROM_CLEAN and ATTACKS.is_built_in(self.attack.trigger):
             return self.but(attack=AttackSpec(trigger="none"))
         return None
 

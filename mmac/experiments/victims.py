@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterator
 
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mmac.attacks import ATTACKS
 from mmac.attacks.adaptive import Adaptation
 from mmac.attacks.aware import GuardAware
-from mmac.attacks.base import Attack
+from mmac.attacks.base import Attack, WeightEdit
+from mmac.attacks.matching import Matching
+from mmac.attacks.several import FurtherBackdoors
 from mmac.core.checkpoints import dumps as dumps
 from mmac.core.errors import MMACError
 from mmac.core.seeding import seeded
@@ -22,6 +25,8 @@ from mmac.models.start import starting_model
 from mmac.models.weights import load_state, stored_weights
 from mmac.training.augmentation import augment
 from mmac.training.loop import Training
+
+LOSS_SAMPLE = 256  # training images on which an edited model's loss is taken
 
 
 def tensors(split: Split, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -49,6 +54,8 @@ class Victim(nn.Module):
             load_state(bare, stored_weights(spec.attack.weights, bare), spec.attack.weights)
         kind = ATTACKS.find(spec.attack.trigger)
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
+        self.attack.check_model(self.model)
+        self.further = FurtherBackdoors(self.attack)
         if saved is not None:
             self.load_state_dict(safetensors.torch.load(saved))
         self.to(device).eval()
@@ -100,12 +107,25 @@ class Victim(nn.Module):
             self.load_state_dict(state or parent.state_dict())
             kind = GuardAware if spec.attack.adaptive_knows == "guard" else Adaptation
             training = kind(self.model, self.attack, (images, labels), tensors(clean, self.device), config, defense)
+        elif spec.attack.match_steps:
+            assert parent is not None
+            self.load_state_dict(state or parent.state_dict())
+            training = Matching(self.model, self.attack, (images, labels), config)
+        elif isinstance(self.attack, WeightEdit):
+            assert parent is not None
+            self.model.load_state_dict(parent.model.state_dict())
+            self.attack.edit(self.model)
+            logits = self.network().logits(images[:LOSS_SAMPLE])
+            yield float(F.cross_entropy(logits, labels[:LOSS_SAMPLE])), b""
+            return
         else:
             if state:
                 self.load_state_dict(state)
             else:
-                self.attack.prepare(images, labels)
-            images, labels = self.attack.poison(images, labels, parent.network() if parent else None)
+                for attack in (self.attack, *self.further):
+                    attack.prepare(images, labels)
+            poisoned = self.attack.poison(images, labels, parent.network() if parent else None)
+            images, labels = self.further.poison((images, labels), poisoned)
             training = Training(
                 self.parameters(), loss, images, labels, config, spec.seed, capture=self.attack.capturable
             )
@@ -113,6 +133,8 @@ class Victim(nn.Module):
         training.restore(moments)
         for epoch in range(done, training.config.epochs):
             mean_loss = training.epoch(epoch)
+            if type(training) is Training:
+                self.attack.after_epoch(self.model)
             moments = {f"moments.{name}": value for name, value in training.state().items()}
             yield mean_loss, dumps(self.state_dict() | moments) if due() else b""
         self.eval()

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from devices import GPU
-from mmac.attacks import input_aware
+from mmac.attacks import grond, input_aware
 from mmac.attacks.spec import AttackSpec
 from mmac.data.dataset import Dataset
 from mmac.experiments.spec import VictimSpec
@@ -32,6 +32,7 @@ def network(parent):
 def train(few, monkeypatch):
     """Returns a victim that was trained briefly, and each epoch's loss and checkpoint."""
     monkeypatch.setattr(input_aware, "MASK_STEPS", 4)
+    monkeypatch.setattr(grond, "STEPS", 2)
 
     def run(parent=None, checkpoint=None, training=None, device=GPU, **attack):
         usual = {"epochs": 1, "batch_size": 24, "lr": 0.002, "augment": "crop_flip", "precision": "float32"}

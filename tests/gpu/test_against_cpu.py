@@ -37,6 +37,7 @@ BRIEF = {
     "teacher_epochs": 1,
     "rounds": 1,
     "steps": 10,
+    "mask_steps": 5,
     "auxiliary_steps": 2,
     "expert_steps": 1,
     "overlays": 2,
@@ -67,21 +68,25 @@ def test_the_stand_in_refuses_what_cuda_refuses():
     assert (there[torch.tensor([0])] * torch.tensor(2)).tolist() == [2]
 
 
-@pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive", "aware"])
+@pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive", "aware", "matched"])
 def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, train):
     options = {"trigger": trigger}
     if trigger == "custom":
         Image.fromarray(np.eye(16, dtype=np.uint8) * 200).save(tmp_path / "line.png")
         options |= dict.fromkeys(("pattern", "mask"), tmp_path / "line.png")
-    if trigger != "none":
+    if trigger not in ("none", "dfba"):
         options |= {"cover_rate": 0.05, "train_cells": 12}
     if trigger in ("adaptive", "aware"):
         options = {"trigger": "badnet", "adaptive_beta": 1, "adaptive_rounds": 1, "adaptive_steps": 2}
         options["adaptive_knows"] = "guard" if trigger == "aware" else "bounds"
+    if trigger == "matched":
+        options = {"trigger": "badnet", "match_steps": 2}
+    if trigger == "blended":
+        options["also"] = ["tact"]
     victim, epochs = train(parent, **options)
     assert np.isfinite(epochs[0][0])
     assert is_on_gpu(*victim.state_dict().values())
-    exam = EvalSet.of(victim.attack, *tensors(few.test, GPU))
+    exam = EvalSet.of(victim.attack, *tensors(few.test, GPU), list(victim.further))
     assert (exam.grade(victim.model(exam.images).argmax(1)).asr is None) == (trigger == "none")
 
     def stamps_and_loss(each):

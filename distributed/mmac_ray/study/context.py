@@ -159,7 +159,8 @@ def _try_foreign_victims(context: StudyContext) -> None:
         return (
             bool(spec.files)
             or spec.attack.trigger in context.attacks
-            or bool(spec.attack.position or spec.attack.sources)
+            or bool(spec.attack.position or spec.attack.sources or spec.attack.also)
+            or spec.attack.trigger == "dfba"
         )
 
     specs = {

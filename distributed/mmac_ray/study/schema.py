@@ -101,7 +101,7 @@ class Study(Config):
     train: TrainConfig = TrainConfig()
     attacks: Annotated[
         list[AttackSpec],
-        BeforeValidator(lambda a: _grid(a, ("sources", "cover_classes", "position"))),
+        BeforeValidator(lambda a: _grid(a, ("sources", "cover_classes", "position", "also"))),
         Field(min_length=1),
     ] = [AttackSpec(trigger="badnet")]
     seeds: Annotated[list[int], BeforeValidator(listed), Field(min_length=1)] = [0]

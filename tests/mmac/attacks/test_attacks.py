@@ -3,9 +3,9 @@ import pytest
 import torch
 from PIL import Image
 
-from mmac.attacks import ATTACKS, input_aware
+from mmac.attacks import ATTACKS, grond, input_aware
 from mmac.attacks.adaptive import adaptive_loss
-from mmac.attacks.base import BatchAttack
+from mmac.attacks.base import BatchAttack, WeightEdit
 from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.victims import Victim, dumps, tensors
 from mmac.graph.network import Network
@@ -19,6 +19,7 @@ DEFENSE = RepairConfig(steps=10)
 @pytest.fixture(autouse=True)
 def short_mask_training(monkeypatch):
     monkeypatch.setattr(input_aware, "MASK_STEPS", 20)
+    monkeypatch.setattr(grond, "STEPS", 5)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,7 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     assert torch.equal(stamped, x) == (trigger == "none")
 
     exam = EvalSet.of(attack, x, y)
-    aimed_at = y == attack.source if trigger == "tact" else y != attack.target
+    aimed_at = y == attack.source if trigger in ("tact", "lotus") else y != attack.target
     assert exam.targets.tolist() == ([] if trigger == "none" else [attack.target] * int(aimed_at.sum()))
     assert (exam.labels[exam.clean :] != exam.targets).all(), "the target's own images must not count toward ASR"
 
@@ -57,10 +58,10 @@ def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     changed = relabelled != labels
     assert np.array_equal(images, digits.train.images)
     assert (relabelled[changed] == attack.target).all()
-    if trigger in ("clean_label", "sig"):
+    if trigger in ("clean_label", "sig", "grond"):
         assert not changed.any()
         assert set(labels[(poisoned != images).flatten(1).any(1)].tolist()) == {attack.target}
-    elif trigger != "none" and not isinstance(attack, BatchAttack):
+    elif trigger != "none" and not isinstance(attack, BatchAttack | WeightEdit):
         assert int(changed.sum()) == round(attack.rate * len(labels))
 
 
