@@ -28,7 +28,8 @@ _BUILT_IN = {
     "scan": "mmac.defenses.scan:Scan",
     "mm_bd": "mmac.defenses.mm_bd:MMBD",
 }
-DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN)
+_ADDED = {"d3": "mmac.defenses.d3:D3", "ban": "mmac.defenses.ban:BAN"}
+DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN, _ADDED)
 
 
 class Family(NamedTuple):

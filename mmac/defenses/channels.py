@@ -76,15 +76,15 @@ class MaskPruning(Repair):
     tolerance: float = Field(3, ge=0, description="points of clean accuracy that pruning may cost")
     tried: int = Field(96, ge=0, description="channels of lowest mask, each of which is spared if it is needed")
 
-    def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
-        """Optimise `masks`, which start at 1."""
+    def learn_masks(self, case: Case, fork: Network, masks: Masks) -> str | None:
+        """Optimise `masks`, which start at 1. It may return a remark for the results."""
         raise NotImplementedError
 
     def defend(self, case: Case) -> Repaired:
         fork, pruned, whole = (case.network.fork() for _ in range(3))
         names = [norm.scale for norm in norms(fork)]
         masks = Masks(sum(len(fork.get_parameter(name)) for name in names), fork.device)
-        self.learn_masks(case, fork, masks)
+        remark = self.learn_masks(case, fork, masks)
         if not masks.values.isfinite().all():
             raise FloatingPointError("the masks diverged (NaN); lower the rates")
         order = masks.order()[: int((masks.values <= (HIGHEST if self.threshold is None else self.threshold)).sum())]
@@ -96,7 +96,8 @@ class MaskPruning(Repair):
 
         if self.threshold is None:
             order = self._affordable(case, order, without)
-        return Repaired(without(order).logits, f"pruned {len(order)} of {len(masks.values)} channels")
+        note = f"pruned {len(order)} of {len(masks.values)} channels"
+        return Repaired(without(order).logits, f"{note}; {remark}" if remark else note)
 
     def _affordable(self, case: Case, order: Tensor, without: Callable[[Tensor], Network]) -> Tensor:
         trying, counting = torch.randperm(len(case.labels), generator=stream("pruning", case.seed)).tensor_split(2)

@@ -57,11 +57,15 @@ class FineTuning(Repair):
 
     def defend(self, case: Case) -> Repaired:
         network = case.network.fork()
+        self._train(case, network, self.loss(network))
+        return Repaired(network.logits)
+
+    def _train(self, case: Case, network: Network, loss: Loss) -> None:
+        """Minimise a loss over a fork's weights."""
         if self.long_filter:
             _quicken(network, self.long_filter)
         options = {"schedule": "cosine", "batch_size": self.batch_size, "weight_decay": self.weight_decay}
-        case.fine_tune(network, self.loss(network), self.epochs, self.lr, **options)
-        return Repaired(network.logits)
+        case.fine_tune(network, loss, self.epochs, self.lr, **options)
 
 
 class FTSAM(FineTuning):

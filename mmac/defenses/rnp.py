@@ -41,18 +41,22 @@ class RNP(MaskPruning):
         """The authors' recipe."""
         return cls(clean_per_class=50, epochs=20, tried=0).but(**changes)
 
-    def learn_masks(self, case: Case, fork: Network, masks: Masks) -> None:
+    def learn_masks(self, case: Case, fork: Network, masks: Masks) -> str | None:
         scales = [norm.scale for norm in norms(fork)]
 
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
             factors = masks.clamped()
             return self.weight * F.cross_entropy(functional_call(fork, scaled(fork, scales, factors), x), y)
 
-        self._unlearn(case, fork.train())
+        left = self._unlearn(case, fork.train())
         fork.requires_grad_(False)
         case.training([masks.values], loss, epochs=self.epochs, lr=self.lr, batch_size=self.batch_size).run()
+        return (
+            f"unlearning failed, at an accuracy of {left:.0%}: raise unlearning_lr" if left > self.unlearned else None
+        )
 
-    def _unlearn(self, case: Case, fork: Network) -> None:
+    def _unlearn(self, case: Case, fork: Network) -> float:
+        """Returns the accuracy over the last epoch."""
         right = torch.zeros((), device=fork.device)
 
         def loss(x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
@@ -66,4 +70,5 @@ class RNP(MaskPruning):
             right.zero_()
             training.epoch(epoch)
             if right <= self.unlearned * len(case.labels):
-                return
+                break
+        return int(right) / len(case.labels)

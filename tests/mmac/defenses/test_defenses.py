@@ -32,6 +32,8 @@ QUICK = {
     "ibau": {"rounds": 3, "lr": 0.003},
     "fine_tuning": {"epochs": 5, "lr": 0.05},
     "ft_sam": {"epochs": 4, "lr": 0.03},
+    "d3": {"epochs": 5},
+    "ban": {"mask_steps": 200, "steps": 10},
     "anp": {"steps": 30, "lr": 0.2},
     "rnp": {"epochs": 5},
     "unit": {"steps": 60, "lr": 0.01, "deviations": 2},
@@ -212,9 +214,19 @@ def test_fine_tuning_turns_long_filters_as_far_as_shorter_ones(backdoored):
     assert change(20, long_filter=None) < change(2) / 20
 
 
-@pytest.mark.parametrize("name", ["anp", "rnp", "ibd_psc"])
+@pytest.mark.parametrize("name", ["anp", "rnp", "ibd_psc", "ban"])
 def test_a_defense_that_needs_batch_norm_says_so(name, backdoored):
     model = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(256, 8), torch.nn.ReLU(), torch.nn.Linear(8, 10))
     suspect = Suspect(Network.of(model, (1, 16, 16), CPU), backdoored.images, backdoored.labels, "")
     with pytest.raises(mmac.NotApplicableError, match="no BatchNorm"):
         DEFENSES.find(name)().defend(mmac.Case(suspect, 0, False))
+
+
+def test_rnp_says_when_its_unlearning_fails(suspect):
+    notes = [
+        DEFENSES.find("rnp")(epochs=1, unlearning_epochs=3, unlearning_lr=rate, threshold=0.5)
+        .defend(mmac.Case(suspect, 0, False))
+        .note
+        for rate in (1e-6, 1)
+    ]
+    assert ["unlearning failed" in note for note in notes] == [True, False]

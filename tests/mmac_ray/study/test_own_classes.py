@@ -89,3 +89,19 @@ def test_a_class_of_the_wrong_kind_or_with_a_taken_name_is_refused():
         with pytest.raises(ValidationError, match=message):
             Study(**keys)
     assert Study(defenses=DEFENSES.find("nad")).defenses == ["nad"]
+
+
+def test_a_scripts_class_keeps_a_name_that_a_later_release_built_in():
+    class Grond(mmac.Attack):
+        def stamp(self, x):
+            return 1 - x
+
+    class D3(mmac.Repair):
+        pass
+
+    attack = {"trigger": Grond, "position": [0, 0], "mapping": "all2all"}
+    study = Study(model="small_cnn", attacks=attack, defenses=D3)
+    assert (ATTACKS.find("grond"), DEFENSES.find("d3"), study.victims()[0].parent) == (Grond, D3, None)
+    ATTACKS.own.clear()
+    assert Study.stored(study.model_dump(mode="json")) == study
+    assert Study(attacks={"trigger": "grond"}).victims()[0].parent.attack.trigger == "none"
