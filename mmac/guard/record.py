@@ -254,7 +254,7 @@ class Record(Config):
         if config.flag_disagreement:
             cause = "flag_disagreement changes every answer that the student disputes. Turn it off to hold the budget"
         elif summary.excluded_images:
-            cause = "That counts the suspect images, in case they are clean"
+            cause = "That counts the images that the calibration leaves out, in case they are clean"
         else:
             cause = "Too few clean images are classified rightly to promise less. Give more"
         return f"The budget is not held: the guard may change {' and '.join(parts) or 'more answers'}. {cause}."
