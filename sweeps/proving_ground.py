@@ -8,8 +8,6 @@ from typing import Any
 
 import mmac_ray
 from mmac.defenses import DEFENSES, METHODS
-from mmac.defenses.base import InputDetector
-from mmac.method.config import CalibrationConfig
 
 # A third of the nine kinds of attack. No default, of ours or of a rival, may be chosen on them.
 HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"]
@@ -25,11 +23,6 @@ LONGER: dict[str, dict[str, Any]] = {
     "fine_pruning": {"epochs": 30},
     "ibau": {"rounds": 10},
 }
-# Likewise for the authors' recipes. Their detectors get our θ and calibration set, in place of a θ of up to 0.1.
-PUBLISHED_LONGER: dict[str, dict[str, Any]] = {name: {"epochs": 500} for name in ("fine_tuning", "ft_sam", "d3")} | {
-    "ibau": {"rounds": 50}
-}
-CALIBRATION = CalibrationConfig().model_dump(include={"theta", "calibration_share"})
 # A CPU affords the pretrained families only the rivals that did best on the others, and the repairs among them only
 # the guard's number of image passes.
 OURS, BEST_RIVALS = (*METHODS, "guard", "guard_repaired"), ("fine_pruning", "nad", "badexpert", "ted")
@@ -110,9 +103,8 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
     defenses = [defense for defense in DEFENSES if not brief or defense in (*OURS, *BEST_RIVALS)]
 
     def options(defense: str) -> dict[str, Any]:
-        if scale == "paper" and defense != "guard" and hasattr(kind := DEFENSES.find(defense), "published"):
-            equal = CALIBRATION if issubclass(kind, InputDetector) else PUBLISHED_LONGER.get(defense, {})
-            return {"recipe": "published", "clean_per_class": CLEAN_PER_CLASS} | equal
+        if scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published"):
+            return {"recipe": "published", "clean_per_class": CLEAN_PER_CLASS}
         epochs = (LONGER | BRIEFER if brief else LONGER).get(defense, {})
         return epochs | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
 

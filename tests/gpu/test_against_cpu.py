@@ -68,7 +68,7 @@ def test_the_stand_in_refuses_what_cuda_refuses():
     assert (there[torch.tensor([0])] * torch.tensor(2)).tolist() == [2]
 
 
-@pytest.mark.parametrize("trigger", [*ATTACKS, "adaptive", "aware", "matched"])
+@pytest.mark.parametrize("trigger", [*ATTACKS.built_in, "adaptive", "aware", "matched"])
 def test_every_attack_trains_and_is_examined(trigger, few, parent, tmp_path, train):
     options = {"trigger": trigger}
     if trigger == "custom":
@@ -123,7 +123,7 @@ def test_training_resumes(optimizer, train, request):
 @pytest.mark.parametrize(
     ("name", "options"),
     [
-        *((name, {}) for name in DEFENSES),
+        *((name, {}) for name in DEFENSES.built_in),
         ("neural_cleanse", {"given_target": False}),
         *((name, {"recipe": "published", "clean_per_class": 5}) for name in ("ibau", "mmbm", "unit")),
     ],

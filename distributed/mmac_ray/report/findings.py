@@ -54,7 +54,7 @@ class Findings:
     def lacks_class(self, registry: Registry, what: str, name: str) -> bool:
         """Whether the study's attack or defense of this name is its script's own, and this process has not met it."""
         was_own = f"source of the {what} {name}" in read_versioned(self.folder / STUDY)["inputs"]
-        return name not in registry.own and (was_own or name not in registry)
+        return name not in registry.own and (was_own or name not in registry.built_in)
 
     def winner(self, defense: str) -> Config:
         """A defense's whole configuration: its search's winner, or its options if it has no search.

@@ -27,7 +27,7 @@ def unattacked(train_victim):
     return train_victim("none", epochs=6)
 
 
-@pytest.mark.parametrize("trigger", ATTACKS)
+@pytest.mark.parametrize("trigger", ATTACKS.built_in)
 def test_contract(trigger, make_victim, digits, backdoored, tmp_path):
     options = {}
     if trigger == "custom":

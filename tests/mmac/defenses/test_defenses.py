@@ -100,7 +100,8 @@ def assert_contract(defense, examiner):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (VICTIMS.get(name) == "photographs")) for name in DEFENSES]
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (VICTIMS.get(name) == "photographs")) for name in DEFENSES.built_in],
 )
 def test_contract(name, request):
     kind = DEFENSES.find(name)

@@ -122,12 +122,7 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
                 assert study.defenses == list(DEFENSES)
             assert {options["clean_per_class"] for options in study.options.values()} == {50}
             if scale == "paper":
-                assert study.options["badexpert"]["recipe"] == "published"
-                for name in ("badexpert", "strip", "ted"):
-                    assert DEFENSES.find(name)(**study.options[name]).theta == 0.005
-                for name in ("fine_tuning", "ft_sam", "d3"):
-                    given, own = DEFENSES.find(name)(**study.options[name]), DEFENSES.find(name).published()
-                    assert given.epochs * given.clean_per_class == own.epochs * own.clean_per_class
+                assert study.options["badexpert"] == {"recipe": "published", "clean_per_class": 50}
                 assert study.options["nad"]["epochs"] == 20
 
     for only, code in (("ResNet20", "0"), ("resnet50", "2")):
