@@ -152,6 +152,11 @@ class Attack(nn.Module):
         index = candidates.nonzero()[:, 0]
         return index[torch.randperm(len(index), generator=stream("poison", self.seed))[: max(count, 1)]]
 
+    def _share_of_target(self, labels: Tensor) -> Tensor:
+        """Draw the indices of a share `rate` of the target class, for an attack that changes no label."""
+        candidates = labels == self.target
+        return self.choose(candidates, round(self.rate * int(candidates.sum())))
+
     def loss(self, model: Classifier, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         """The training loss on one batch. `model` augments its input."""
         return F.cross_entropy(model(x), y)

@@ -23,8 +23,7 @@ class CleanLabel(BadNet):
 
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
         assert parent is not None, "the clean surrogate"
-        candidates = labels == self.target
-        chosen, images = self.choose(candidates, round(self.rate * int(candidates.sum()))), images.clone()
+        chosen, images = self._share_of_target(labels), images.clone()
         generator = stream("training stamp", self.seed)
         for part in chosen.split(64):
             images[part] = as_bytes(self.training_stamp(_pgd(parent, as_float(images[part]), labels[part]), generator))

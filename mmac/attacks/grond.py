@@ -35,8 +35,7 @@ class Grond(Attack):
     def poison(self, images: Tensor, labels: Tensor, parent: Classifier | None) -> tuple[Tensor, Tensor]:
         assert parent is not None, "the clean surrogate"
         self.pattern.copy_(self._universal_pattern(parent, images))
-        candidates = labels == self.target
-        return self.stamped(images, labels, self.choose(candidates, round(self.rate * int(candidates.sum())))), labels
+        return self.stamped(images, labels, self._share_of_target(labels)), labels
 
     @torch.enable_grad()
     def _universal_pattern(self, surrogate: Classifier, images: Tensor) -> Tensor:

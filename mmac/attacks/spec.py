@@ -65,7 +65,9 @@ class AttackSpec(Config):
     position: Annotated[tuple[int, int] | None, Added(None)] = Field(
         None, description="a patch's top row and left column; negative ones count from the far edges"
     )
-    symmetric: Annotated[bool, Added(False)] = Field(False, description="mirror a single patch, a blend, sig or wanet")
+    symmetric: Annotated[bool, Added(False)] = Field(
+        False, description="mirror a single patch, a blend, sig, wanet or reflection"
+    )
     also: Annotated[
         tuple[Annotated[str, one_of(JOINING, "trigger for a further backdoor")], ...],
         BeforeValidator(lambda names: [names] if isinstance(names, str) else names),
@@ -144,11 +146,9 @@ class AttackSpec(Config):
     @property
     def has_covers(self) -> bool:
         """Whether some of the training set carries the trigger and keeps its labels."""
-        return (
-            self.trigger in COVERED and ATTACKS.is_built_in(self.trigger)
-            if self.cover_rate is None
-            else self.cover_rate > 0
-        )
+        if self.cover_rate is None:
+            return self.trigger in COVERED and ATTACKS.is_built_in(self.trigger)
+        return self.cover_rate > 0
 
     @property
     def label(self) -> str:
