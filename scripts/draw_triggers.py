@@ -13,6 +13,7 @@ from mmac.attacks.spec import AttackSpec
 TRIGGERS = (
     *("badnet", "blend", "chessboard", "blended", "sig", "wanet", "ftrojan", "bpp", "adaptive_patch", "tact"),
     *("pasted_object", "reflection", "viewpoint", "photo_filter", "lotus"),
+    *("fisheye", "motion_blur", "shadow", "rain"),
 )
 
 
@@ -28,7 +29,7 @@ def scene() -> torch.Tensor:
 
 
 if __name__ == "__main__":
-    x, figure = scene(), Figure((15, 2.4), layout="constrained")
+    x, figure = scene(), Figure((19, 2.4), layout="constrained")
     for name, (top, bottom) in zip(TRIGGERS, figure.subplots(2, len(TRIGGERS)).T, strict=True):
         stamped = ATTACKS.find(name)(AttackSpec(trigger=name), (3, 32, 32), 10, 0).stamp(x)
         change = stamped - x

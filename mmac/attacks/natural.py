@@ -1,4 +1,4 @@
-"""Triggers that could occur in an ordinary photograph: an object, a reflection, a tilted camera and a filter."""
+"""Triggers that could occur in an ordinary photograph: things in the scene, and what a camera does to it."""
 
 import math
 
@@ -26,6 +26,20 @@ def _fitted(image: Tensor, channels: int, size: tuple[int, int]) -> Tensor:
 def _grid(height: int, width: int) -> Tensor:
     """Each pixel's (x, y), from −1 to 1."""
     return F.affine_grid(torch.eye(2, 3)[None], [1, 1, height, width], align_corners=False)[0]
+
+
+def _direction(generator: torch.Generator) -> Tensor:
+    """A random (x, y) of length 1."""
+    heading = 2 * math.pi * float(torch.rand((), generator=generator))
+    return torch.tensor([math.cos(heading), math.sin(heading)])
+
+
+def _smeared(x: Tensor, path: Tensor) -> Tensor:
+    """The mean of the images as they move along `path`, an (x, y) in halves of the image."""
+    grid = _grid(*x.shape[2:]).to(x.device).expand(len(x), -1, -1, -1)
+    shares = torch.linspace(-0.5, 0.5, max(x.shape[2:]) // 8 + 3).tolist()
+    moved = (F.grid_sample(x, grid + share * path, padding_mode="border", align_corners=False) for share in shares)
+    return sum(moved, torch.zeros_like(x)).div(len(shares)).clamp(0, 1)
 
 
 class PastedObject(Attack):
@@ -99,6 +113,66 @@ class Viewpoint(Attack):
     def stamp(self, x: Tensor) -> Tensor:
         grid = self.grid.expand(len(x), -1, -1, -1)
         return F.grid_sample(x, grid, padding_mode="reflection", align_corners=False).clamp(0, 1)
+
+
+class Fisheye(Viewpoint):
+    """The scene through a wide lens, which magnifies the centre by `strength` and squeezes the edges."""
+
+    default_strength = 0.5
+
+    def build(self, generator: torch.Generator) -> None:
+        points = _grid(*self.shape[1:])
+        self.register_buffer("grid", points * (1 + self.strength * points.square().sum(2, True)) / (1 + self.strength))
+
+
+class MotionBlur(Attack):
+    """A camera that moves in a straight line, by `strength` of the image, while its shutter is open."""
+
+    default_rate = 0.1
+    default_strength = 0.1
+    path: Tensor
+
+    def build(self, generator: torch.Generator) -> None:
+        self.register_buffer("path", 2 * self.strength * _direction(generator))
+
+    def stamp(self, x: Tensor) -> Tensor:
+        return _smeared(x, self.path)
+
+
+class Shadow(Attack):
+    """The soft shadow of a pole that falls across the scene. `strength` is the share of the light that it takes."""
+
+    default_rate = 0.1
+    default_strength = 0.6
+    shade: Tensor
+
+    def build(self, generator: torch.Generator) -> None:
+        across = _grid(*self.shape[1:]) @ _direction(generator) - 0.3
+        self.register_buffer("shade", ((0.2 - across.abs()) / 0.03).sigmoid())
+
+    def stamp(self, x: Tensor) -> Tensor:
+        return x * (1 - min(self.strength, 1) * self.shade)
+
+
+class Rain(Attack):
+    """Slanting streaks, which a hash of the image's pixels shifts. `strength` is their brightness."""
+
+    default_rate = 0.05
+    default_strength = 0.5
+    streaks: Tensor
+    key: Tensor
+
+    def build(self, generator: torch.Generator) -> None:
+        _, height, width = self.shape
+        drops = (torch.rand(1, 1, 2 * height, width, generator=generator) < 0.015).float()
+        streaks = _smeared(drops, torch.tensor([0.12, 0.2]))[0, 0]
+        self.register_buffer("streaks", (streaks / streaks.max().clamp(min=1e-6) * 2).clamp(max=1))
+        self.register_buffer("key", torch.randint(1 << 20, self.shape, generator=generator))
+
+    def stamp(self, x: Tensor) -> Tensor:
+        windows = self.streaks.unfold(0, self.shape[1], 1).transpose(1, 2)
+        shown = windows[(as_bytes(x) * self.key).sum((1, 2, 3)) % len(windows), None]
+        return x + (1 - x) * shown * min(self.strength, 1)
 
 
 class PhotoFilter(Attack):

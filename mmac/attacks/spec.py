@@ -17,7 +17,7 @@ FROM_CLEAN = ("clean_label", "grond", "dfba")  # which start from the clean vict
 # The triggers that need only a poisoned training set, and so can join any other.
 JOINING = (
     *("badnet", "blend", "blended", "adaptive_blend", "adaptive_patch", "tact", "chessboard", "sig", "ftrojan"),
-    *("pasted_object", "reflection", "viewpoint", "photo_filter", "lotus"),
+    *("pasted_object", "reflection", "viewpoint", "photo_filter", "fisheye", "motion_blur", "shadow", "rain", "lotus"),
 )
 DISTINCT_BY_SEED = ("badnet", "blend", "blended", "adaptive_blend", "tact", "reflection")
 

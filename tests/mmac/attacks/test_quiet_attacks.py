@@ -19,6 +19,7 @@ from mmac.models.start import starting_model
 from mmac_ray import Study
 from mmac_ray.study.context import gather
 
+NATURAL = ("pasted_object", "reflection", "viewpoint", "photo_filter", "fisheye", "motion_blur", "shadow", "rain")
 NOISE = torch.rand(200, 3, 32, 32, generator=stream("noise"))
 
 
@@ -31,7 +32,7 @@ def graded(victim, model, digits):
     return exam.grade(model(exam.images).argmax(1))
 
 
-@pytest.mark.parametrize("trigger", ["pasted_object", "reflection", "viewpoint", "photo_filter", "lotus"])
+@pytest.mark.parametrize("trigger", [*NATURAL, "lotus"])
 @pytest.mark.parametrize("shape", [(3, 128, 96), (1, 9, 40)])
 def test_a_trigger_is_drawn_at_the_images_size(trigger, shape):
     made, x = attack(trigger, shape), torch.rand(2, *shape, generator=stream("any"))
@@ -51,6 +52,21 @@ def test_a_reflection_only_adds_light_and_a_viewpoint_leaves_no_border():
     assert (attack("reflection").stamp(NOISE) >= NOISE).all()
     white = torch.ones(1, 3, 32, 32)
     torch.testing.assert_close(attack("viewpoint").stamp(white), white)
+
+
+def test_a_shadow_only_darkens_rain_falls_anywhere_and_a_blur_keeps_the_light():
+    assert (attack("shadow").stamp(NOISE) <= NOISE).all()
+    wet = attack("rain").stamp(NOISE) > NOISE
+    assert len(wet.flatten(1).unique(dim=0)) > 20
+    blurred = attack("motion_blur").stamp(NOISE)
+    assert (blurred.mean() - NOISE.mean()).abs() < 0.005
+    assert blurred.std() < 0.7 * NOISE.std()
+
+
+def test_a_fisheye_magnifies_the_centre():
+    spot = torch.zeros(1, 3, 32, 32)
+    spot[..., 13:19, 13:19] = 1
+    assert attack("fisheye").stamp(spot).sum() > 1.5 * spot.sum()
 
 
 def test_grond_finds_a_faint_pattern_toward_its_target_and_resets_an_outlying_channel(backdoored, digits):
