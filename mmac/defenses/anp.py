@@ -40,6 +40,8 @@ class ANP(MaskPruning):
         "epsilon": {"uniform": [0.05, 0.8]},
         "lr": {"log_uniform": [0.05, 1.0]},
         "tolerance": {"uniform": [0.5, 5.0]},
+        "steps": {"int": [25, 300]},
+        "cooled": [True, False],
     }
 
     steps: int = Field(150, ge=1)

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
+from mmac_ray.report.grids import shown
 from mmac_ray.report.table import Table
 
 HEADER = ["Defense", "Victims", "Mean ASR", "Worst ASR", "ACC lost", "PACC", "FPR", "AUC", "Seconds"]
@@ -22,18 +23,27 @@ def leaderboards(rows: pd.DataFrame, held_out: Collection[str] = ()) -> dict[str
 
 
 def leaderboard(rows: pd.DataFrame, title: str) -> Table:
-    """Repairs and input detectors, by mean ASR. A victim that a defense does not apply to is not counted for it."""
-    rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True)
+    """Repairs and input detectors, by mean ASR. A victim that a defense does not apply to is not counted for it.
+
+    Where a defense met several seeds, its mean ASR and the ACC that it lost have their 95% intervals over them.
+    """
+    rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True).assign(seed=lambda r: r.get("seed", 0))
     # Several studies may have trained one victim. Each defense is compared with the copy that it was given.
     copies = [rows[key] for key in ("study", "victim") if key in rows]
     rows = rows.assign(lost=rows.acc.where(rows.defense == "none").groupby(copies).transform("max") - rows.acc)
     rows = rows.drop_duplicates(["victim", "defense"])
     body, costed = [], "changed" in rows and bool(rows.changed.notna().any())
-    for defense in rows.groupby("defense", sort=False).asr.mean().sort_values(kind="stable").index:
+    by_seed = rows.groupby(["defense", "seed"], sort=False).asr.mean()
+    for defense in by_seed.groupby("defense", sort=False).mean().sort_values(kind="stable").index:
         mine = rows[rows.defense == defense]
         seconds = mine.seconds.where(mine.defense != "none")
-        figures = [mine.asr.mean(), mine.asr.max(), mine.lost.mean(), mine.pacc.mean(), mine.fpr.mean()]
-        cells = [*map(_figure, figures), _figure(mine.auc.mean(), 3), _figure(seconds.mean(), 0)]
+        cells = [shown(mine, "asr"), _figure(mine.asr.max()), shown(mine, "lost")]
+        cells += [
+            _figure(mine.pacc.mean()),
+            _figure(mine.fpr.mean()),
+            _figure(mine.auc.mean(), 3),
+            _figure(seconds.mean(), 0),
+        ]
         # A figure that only some of the victims have could flatter the defense.
         costs = (
             [_figure(each) for each in (mine.changed.mean(skipna=False), mine.class_loss.max(skipna=False))]
