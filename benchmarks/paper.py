@@ -109,7 +109,8 @@ class Piece:
         entry = trained(self.trainer, spec, self.deadline)
         weights = self.about["weights"][key] = entry.meta["fingerprint"]
         victim = self.trainer.victim(spec, entry.blobs[WEIGHTS])
-        examiner = Evaluator(victim, victim.network(), self.context.cut, self.study.splits.clean_per_class, weights)
+        context, per_class = self.context, self.study.splits.clean_per_class
+        examiner = Evaluator(victim, victim.network(), context.cut, per_class, weights, context.pretrained)
         # The report split has the last word here, since nothing is chosen by it.
         before = examiner.undefended("report")
         failed = before["asr"] is not None and before["asr"] < self.study.search.asr_floor(spec.attack)

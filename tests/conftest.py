@@ -12,6 +12,7 @@ from hypothesis import settings
 import devices  # noqa: F401 (the stand-in GPU must be registered before the first backward pass)
 from mmac.attacks.spec import AttackSpec
 from mmac.core.schema import content_id
+from mmac.core.seeding import seeded
 from mmac.data.dataset import Cut, load_dataset
 from mmac.data.spec import DatasetSpec
 from mmac.experiments.eval_set import EvalSet
@@ -89,6 +90,17 @@ def real_data():
 @pytest.fixture(scope="session")
 def digits():
     return load_dataset(DatasetSpec(name="digits"))
+
+
+@pytest.fixture(scope="session")
+def tiny_encoder(tmp_path_factory):
+    """The name of an untrained transformer in a local folder, which loads as a pretrained one does."""
+    transformers, folder = pytest.importorskip("transformers"), tmp_path_factory.mktemp("encoder")
+    sizes = {"hidden_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2, "patch_size": 8, "image_size": 16}
+    with seeded("tiny encoder"):
+        transformers.Dinov2Model(transformers.Dinov2Config(**sizes, initializer_range=0.1)).save_pretrained(folder)
+    transformers.BitImageProcessor().save_pretrained(folder)
+    return f"hf:{folder}"
 
 
 @pytest.fixture(scope="session")

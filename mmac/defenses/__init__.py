@@ -28,7 +28,12 @@ _BUILT_IN = {
     "scan": "mmac.defenses.scan:Scan",
     "mm_bd": "mmac.defenses.mm_bd:MMBD",
 }
-_ADDED = {"d3": "mmac.defenses.d3:D3", "ban": "mmac.defenses.ban:BAN"}
+_ADDED = {
+    "d3": "mmac.defenses.d3:D3",
+    "ban": "mmac.defenses.ban:BAN",
+    "prism": "mmac.defenses.prism:PRISM",
+    "encoder": "mmac.defenses.prism:Encoder",
+}
 DEFENSES = Registry("defense", "mmac.defenses.base:Defense", _BUILT_IN, _ADDED)
 
 

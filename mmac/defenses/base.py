@@ -5,7 +5,7 @@ This module imports no torch, so that a study's driver need not either.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, NamedTuple, TypeVar
 
 from pydantic import Field
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mmac.defenses.case import Case
     from mmac.guard.decision.calibration import Verdict
     from mmac.guard.guard import Guard
+    from mmac.models.spec import ModelSpec
 
 # A domain for each option. A list is a choice. A range is {kind: [low, high]}, with both ends included.
 Space = dict[str, Any]
@@ -86,6 +87,11 @@ class Defense(Config):
     def wants_target(self) -> bool:
         """Whether it is told the attack's target class, which no real defender knows."""
         return False
+
+    @property
+    def pretrained_models(self) -> Sequence[ModelSpec]:
+        """Those that it needs. A study's driver downloads them, and `Case.pretrained` has their files."""
+        return ()
 
     def default_space(self) -> Space:
         """What a study searches, given the options that are fixed. It is `space`, unless a subclass says otherwise."""

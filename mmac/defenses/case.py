@@ -1,6 +1,6 @@
 """What a defense is given."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -29,6 +29,7 @@ class Case:
     saved: Guard | None = None  # what the same defense, with the same options, returned before
     known: Callable[[Tensor], Tensor | None] = lambda images: None  # the model's logits, if they are at hand
     shared: dict[object, Any] = field(default_factory=dict)  # for defenses that one job runs on this case
+    pretrained: Mapping[str, bytes] = field(default_factory=dict)  # models that are already downloaded, by name
 
     @property
     def network(self) -> Network:

@@ -37,9 +37,18 @@ class Graded:
 class Evaluator:
     """A victim with its clean set and exams, and the work that all its defenses share."""
 
-    def __init__(self, victim: Victim, network: Network, cut: Cut, clean_per_class: int, fingerprint: str = "") -> None:
+    def __init__(
+        self,
+        victim: Victim,
+        network: Network,
+        cut: Cut,
+        clean_per_class: int,
+        fingerprint: str = "",
+        pretrained: Mapping[str, bytes] | None = None,
+    ) -> None:
         self.victim, self.network, self.cut, self.clean_per_class = victim, network, cut, clean_per_class
         self.suspect = Suspect(network, *self._images(cut.clean(clean_per_class)), fingerprint)
+        self.pretrained = pretrained or {}
         self._exams: dict[str, EvalSet] = {}
 
     def exam(self, split: SplitName) -> EvalSet:
@@ -82,7 +91,7 @@ class Evaluator:
         def known(images: Tensor) -> Tensor | None:
             return self._original(split) if images is self.exam(split).images else None
 
-        return Case(suspect, attack.seed, self.victim.data.flip, target, saved, known)
+        return Case(suspect, attack.seed, self.victim.data.flip, target, saved, known, pretrained=self.pretrained)
 
     def _figures(self, name: str, defended: object, split: SplitName, graded: Graded) -> dict[str, Any]:
         if isinstance(defended, Finding):

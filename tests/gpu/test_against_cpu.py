@@ -129,8 +129,10 @@ def test_training_resumes(optimizer, train, request):
     ],
     ids=str,
 )
-def test_every_defense_is_graded_as_on_the_cpu(name, options, network, parent, on_cpu, few, as_on_the_cpu):
+def test_every_defense_is_graded_as_on_the_cpu(name, options, network, parent, on_cpu, few, as_on_the_cpu, request):
     kind, cut = DEFENSES.find(name), Cut(few.test.labels, 5, 0.2)
+    if "encoder" in kind.model_fields:
+        options = {"encoder": request.getfixturevalue("tiny_encoder"), "size": 16}
     defense = kind(**{option: value for option, value in BRIEF.items() if option in kind.model_fields} | options)
     there, here = (
         Evaluator(*each, cut, 5).grade({name: defense}, "report").metrics[name] for each in ((parent, network), on_cpu)

@@ -78,6 +78,7 @@ class Defender(Worker):
             self.context.cut,
             self.context.study.splits.clean_per_class,
             victim.meta["fingerprint"],
+            self.context.pretrained,
         )
 
     def _load(self, spec: VictimSpec, key: str, ref: ray.ObjectRef) -> Evaluator:

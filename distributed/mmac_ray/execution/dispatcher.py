@@ -85,6 +85,8 @@ class Dispatcher:
     def defend(self, spec: DefenseSpec, params: dict[str, Any], split: Split) -> Defend:
         """The job that runs a defense with a trial's values, on no more clean images than the study set aside."""
         options, source = spec.configured(params), self.context.source(f"defense {spec.name}")
+        for model in spec.defense(params).pretrained_models:
+            source += self.context.source(f"model {model.name}")
         if (reserve := self.context.study.history.clean_reserve) and (options.get("clean_per_class") or 0) > reserve:
             options["clean_per_class"] = reserve
         # The store has always named the default family's results by their options alone.

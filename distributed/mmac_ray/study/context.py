@@ -145,7 +145,11 @@ def _take_own_classes(context: StudyContext) -> None:
 
 
 def _fetch_pretrained(context: StudyContext) -> None:
-    for name, spec in {spec.name: spec for spec in context.study.model if spec.pretrained}.items():
+    wanted = [spec for spec in context.study.model if spec.pretrained]
+    for each in context.specs:
+        for changes in ({}, *(cell.options for cell in each.cells)):
+            wanted += each.defense(changes).pretrained_models
+    for name, spec in {spec.name: spec for spec in wanted}.items():
         from mmac.models.pretrained import fetch
 
         context.pretrained[name] = fetch(spec)

@@ -42,6 +42,11 @@ QUICK = {
 }
 # These three miss the faint patch on the digits (docs/rivals.md), and are held to a victim of the kind they assume.
 VICTIMS = {"strip": "opaque_patch", "scale_up": "photographs", "ibd_psc": "photographs"}
+VICTIMS |= dict.fromkeys(ENCODERS := ("prism", "encoder"), "photographs")  # on which their encoder was trained
+
+
+def marks(name):
+    return [pytest.mark.slow] * (VICTIMS.get(name) == "photographs") + [pytest.mark.downloads] * (name in ENCODERS)
 
 
 @pytest.fixture(scope="module")
@@ -99,10 +104,7 @@ def assert_contract(defense, examiner):
         assert figures.asr < 75, "it misses the backdoor"
 
 
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(name, marks=[pytest.mark.slow] * (VICTIMS.get(name) == "photographs")) for name in DEFENSES.built_in],
-)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=marks(name)) for name in DEFENSES.built_in])
 def test_contract(name, request):
     kind = DEFENSES.find(name)
     assert sum(issubclass(kind, base) for base in (mmac.Repair, mmac.InputDetector, mmac.ModelScan)) == 1
@@ -140,6 +142,17 @@ def test_a_detector_never_sees_the_images_that_set_its_threshold(threshold, exam
     figures = examiner.grade({"memory": Memory(theta=0.1, threshold=threshold)}, "report").metrics["memory"]
     assert 3 < figures["fpr"] < 20, "had it seen them, its threshold would be 0, and all would be flagged"
     assert figures["acc"] <= 100 - figures["fpr"], "with no corrected label, a flag rejects"
+
+
+def test_the_encoder_alone_ignores_the_victim_and_prism_doubts_an_answer_that_it_disputes(examiner, tiny_encoder):
+    options, exam = {"encoder": tiny_encoder, "size": 16}, examiner.exam("search")
+    alone, prism = (DEFENSES.find(name)(**options) for name in ("encoder", "prism"))
+    figures = examiner.grade({"alone": alone, "prism": prism}, "search").metrics
+    assert figures["alone"]["acc"] > 50, "even random features tell most digits apart"
+    assert figures["alone"]["asr"] < 30 < exam.figures(examiner.network.logits(exam.images).argmax(1))["asr"]
+    assert figures["prism"]["auc"] > 0.7
+    with pytest.raises(ValueError, match="must be a pretrained model"):
+        prism.but(encoder="resnet20")
 
 
 def test_neural_cleanse_takes_only_small_masks_for_outliers():

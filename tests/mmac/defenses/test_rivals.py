@@ -57,7 +57,14 @@ def test_nad_does_what_its_authors_say_with_a_heavier_beta(plain):
     assert after.acc >= before.acc - 5
 
 
-@pytest.mark.parametrize("name", [name for name in DEFENSES.built_in if name not in IN_THE_PAPER])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.downloads] * (name in ("prism", "encoder")))
+        for name in DEFENSES.built_in
+        if name not in IN_THE_PAPER
+    ],
+)
 def test_each_newer_rival_does_what_its_authors_say(name, plain):
     defend, exam, before, target = plain
     # The fine-tunings get their authors' number of images. With 50 a class they forget the clean task too.
