@@ -9,8 +9,8 @@ from typing import Any
 import mmac_ray
 from mmac.defenses import DEFENSES, METHODS
 
-# A third of the nine kinds of attack. No default, of ours or of a rival, may be chosen on them.
-HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"]
+# Seven of the twenty kinds of attack. No default, of ours or of a rival, may be chosen on them.
+HELD_OUT, QUIET_HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"], ["fisheye", "photo_filter", "rain", "lotus"]
 
 CHECKPOINTS, THIRD_PARTY = Path("data/checkpoints"), Path("sweeps/third_party")
 CLEAN_PER_CLASS = 50
@@ -54,6 +54,22 @@ ATTACKS: dict[str, list[dict[str, Any]]] = {
         {"trigger": "wanet", "poison_rate": 0.1, "strength": 2, "train": {"epochs": 3, "lr": 0.001}},
         {"trigger": ["adaptive_blend", "adaptive_patch", "tact"], "poison_rate": 0.03, "cover_rate": 0.03},
     ],
+    "quiet": [
+        {"trigger": "pasted_object", "target": 0, "poison_rate": 0.1},
+        {"trigger": "reflection", "target": 1, "poison_rate": 0.1},
+        {"trigger": "viewpoint", "target": 2},
+        {"trigger": "photo_filter", "target": 3, "poison_rate": 0.1},
+        {"trigger": "fisheye", "target": 4},
+        {"trigger": "motion_blur", "target": 5},
+        {"trigger": "shadow", "target": 6},
+        {"trigger": "rain", "target": 7},
+        {"trigger": "grond", "target": 8},
+        {"trigger": "dfba", "target": 9},
+        {"trigger": "lotus", "target": 1, "source": 5, "mapping": "one2one", "poison_rate": 0.05},
+        {"trigger": "badnet", "target": 7, "poison_rate": 0.05, "also": ["blended", "shadow"]},
+        {"trigger": "pasted_object", "target": 0, "poison_rate": 0.1, "match_steps": 350},
+        {"trigger": "adaptive_blend", "target": 8, "strength": 0.1, "poison_rate": 0.03, "cover_rate": 0.03},
+    ],
     "resnet18": [
         {"trigger": "badnet", "poison_rate": 0.05, "symmetric": True},
         {"trigger": "blended", "poison_rate": 0.1, "strength": 0.1},
@@ -88,10 +104,12 @@ FAMILIES: dict[str, dict[str, Any]] = {
         "dataset": {"name": "cifar10", "train_images": 16_000},
     },
 }
+FAMILIES["quiet"] = FAMILIES["resnet20"]
 # What GPUs can afford: the paper's victim, and longer fine-tuning on all the images at the models' own size.
 AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
     "slim": {"model": {"name": "resnet18"}, "train": {"recipe": "published"}},
     "resnet20": {"train": {"epochs": 10}, "dataset": {"train_images": None}},
+    "quiet": {"train": {"epochs": 10}, "dataset": {"train_images": None}},
     "resnet18": {"model": {"size": 224}, "train": {"epochs": 5, "lr": 0.0005}, "dataset": {"train_images": None}},
     "vit": {"model": {"size": 224}, "train": {"epochs": 3, "lr": 0.00003}, "dataset": {"train_images": None}},
 }
@@ -124,6 +142,8 @@ def family(name: str, scale: str) -> mmac_ray.Study:
     if scale == "paper":
         keys = keys | {key: keys.get(key, {}) | value for key, value in AT_PAPER_SCALE[name].items()}
         attacks = [attack | {"train": {}} for attack in attacks]
+    if name == "quiet":  # a backdoor counts here even if it is weak, or costs accuracy
+        keys = keys | {"search": {"trials": 1, "held_out": QUIET_HELD_OUT, "min_asr": 50}}
     return study(name, scale, attacks=[NO_ATTACK, *attacks], **keys)
 
 

@@ -37,7 +37,7 @@ def read_split(files: Sequence[Labelled], names: Sequence[str], size: Size | Non
 
 
 def load(spec: DatasetSpec) -> Dataset:
-    """train/CLASS/ with test/CLASS/ or val/CLASS/; or CLASS/ alone, of which every fourth image is for tests."""
+    """train/CLASS/ with test/CLASS/ or val/CLASS/; or CLASS/ alone, of which one in `test_every` is for tests."""
     from mmac.data.parquet import load_parquet, parquet_files  # which builds on this module
 
     path = required_path(spec)
@@ -51,7 +51,7 @@ def load(spec: DatasetSpec) -> Dataset:
     train, test = under("train"), under("test") or under("val", "valid", "validation")
     if not test:
         files = train or labelled_images(tree, top)
-        train, test = [file for i, file in enumerate(files) if i % 4], files[::4]
+        train, test = [file for i, file in enumerate(files) if i % spec.test_every], files[:: spec.test_every]
     if not train:
         raise MMACError(f"{path} has no images in class folders. Lay it out as train/CLASS/ and test/CLASS/.")
     names = class_order(label for _, _, label in train)

@@ -20,4 +20,7 @@ class DatasetSpec(Config):
         None, ge=8, le=1024, description="side to resize images to, before any trigger is put on them"
     )
     flip: Annotated[bool | None, Added(None)] = Field(None, description="whether a mirrored image keeps its class")
+    test_every: Annotated[int, Added(4)] = Field(
+        4, ge=2, description="of class folders with no test split, one image in so many is for tests"
+    )
     train_images: int | None = Field(None, ge=2, description="train on a sample of this many images")

@@ -41,6 +41,19 @@ def test_the_leaderboard_has_the_values_worked_out_by_hand():
     assert found["scans"].rows == [["scan", "1 of 2", "0 of 0", "0 of 1", "7"]]
 
 
+def test_several_seeds_give_intervals():
+    figures = {"none": [(90, 99)] * 3, "ours": [(89, 2), (88, 4), (87, 6)], "rival": [(80, 30)]}
+    rows = pd.DataFrame(
+        {"victim": str(seed), "seed": seed, "defense": name, "title": name, "acc": acc, "asr": asr}
+        for name, each in figures.items()
+        for seed, (acc, asr) in enumerate(each)
+    ).assign(trigger="badnet", attack_failed=False, given_target=False)
+    rows = rows.assign(**dict.fromkeys(("pacc", "fpr", "auc", "seconds", "scan_score"), float("nan")))
+    ours, rival, _ = leaderboards(rows)["leaderboard"].rows
+    assert ours[:5] == ["ours", "3", "4.0 ± 5.0", "6.0", "2.0 ± 2.5"]  # t = 4.303 for two degrees of freedom
+    assert rival[:5] == ["rival", "1", "30.0", "30.0", "10.0"]
+
+
 def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_path):
     study = {
         "model": "small_cnn",
@@ -114,8 +127,12 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
     for scale, studies in runpy.run_path(script)["STUDIES"].items():
         kinds = {attack.trigger for study in studies for attack in study.attacks} - {"none", "custom"}
         assert sum(attack.trigger in kinds for study in studies for attack in study.attacks) >= 24
+        held_out = {trigger for study in studies for trigger in study.search.held_out}
+        assert 3 * len(kinds & held_out) >= len(kinds), scale
         for study in studies:
-            assert 3 * len(kinds & set(study.search.held_out)) >= len(kinds), scale
+            met = {trigger for attack in study.attacks for trigger in (attack.trigger, *attack.also)}
+            assert met & held_out <= set(study.search.held_out), study.name
+            assert not any(held_out & set(attack.also) for attack in study.attacks), study.name
             if scale == "small" and study.victims()[0].model.pretrained:
                 assert {"mmac", "mmdf", "guard", "guard_repaired"} < set(study.defenses) and len(study.defenses) == 8
             else:
