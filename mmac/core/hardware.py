@@ -172,8 +172,11 @@ class WideProducts(TorchFunctionMode):
 
 
 def autocast(device: torch.device, enabled: bool) -> torch.autocast:
-    """Mixed precision. bfloat16 has float32's range, so gradients need no scaling."""
-    return torch.autocast(device.type, torch.bfloat16, enabled=enabled)
+    """Mixed precision. bfloat16 has float32's range, so gradients need no scaling.
+
+    Cast weights are not cached. Inside a caller's own autocast, the cache would outlive each step of a training.
+    """
+    return torch.autocast(device.type, torch.bfloat16, enabled=enabled, cache_enabled=False)
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager[object]:
