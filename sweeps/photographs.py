@@ -50,7 +50,7 @@ def study(data: str, model: str) -> mmac_ray.Study:
     )
 
 
-STUDIES = [study(*pair) for pair in ATTACKS]
+STUDIES = {"small": [study(*pair) for pair in ATTACKS]}
 
 if __name__ == "__main__":
     mmac_ray.main(STUDIES)
