@@ -67,10 +67,10 @@ class StudentConfig(RuleChoice, BoundsConfig):
         None, ge=1, description="MMAC's steps; unset, half of steps. Raise it if you use guard.bounded"
     )
     inversion_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=0, description="of the trigger search; unset, a fifth of steps"
+        None, ge=0, description="of the trigger search; unset, an eighth of steps; 0 skips it"
     )
     student_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=0, description="unset, as many as steps; 0 leaves the weights alone"
+        None, ge=0, description="unset, twice steps; 0 leaves the weights alone"
     )
     student_lr: Annotated[float, Added(0.01)] = Field(
         0.01, gt=0, description="as a share of each layer's weights; a higher one loses accuracy"
@@ -103,12 +103,14 @@ class StudentConfig(RuleChoice, BoundsConfig):
     @property
     def steps_of_student(self) -> int:
         """`student_steps`, or its default."""
-        return self.steps if self.student_steps is None else self.student_steps
+        default = self.steps if self.uses_watch_rule else 2 * self.steps
+        return default if self.student_steps is None else self.student_steps
 
     @property
     def steps_of_inversion(self) -> int:
         """`inversion_steps`, or its default."""
-        return self.steps // 5 if self.inversion_steps is None else self.inversion_steps
+        default = self.steps // 5 if self.uses_watch_rule else (self.steps + 3) // 8
+        return default if self.inversion_steps is None else self.inversion_steps
 
     def learns_bounds(self, images: int, classes: int) -> bool:
         """Whether MMAC runs, given so many images to learn from. With most classes unseen, its bounds miss π."""
@@ -127,6 +129,7 @@ class DecisionConfig(RuleChoice, CalibrationConfig):
     signal_means: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_features: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_texture: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_trigger: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0, description="the signal's weight; 0 is off")
 
     max_changed: Annotated[float, Added(0.02)] = Field(
@@ -141,14 +144,17 @@ class DecisionConfig(RuleChoice, CalibrationConfig):
 
     @model_validator(mode="after")
     def _has_a_signal(self) -> Self:
-        if not self.signals:
+        if not self.signals.keys() - {"trigger"}:  # which is silent unless a class is suspected
             raise ValueError("every signal's weight is 0. Raise one, such as signal_student.")
         return self
 
     @property
     def signals(self) -> dict[str, float]:
         """The weight of each signal that is on."""
-        return {name.removeprefix("signal_"): value for name, value in self if name.startswith("signal_") and value}
+        read = {name: value for name, value in self if not (self.uses_watch_rule and name in BUDGET_ONLY)}
+        return {
+            name.removeprefix("signal_"): each for name, each in read.items() if name.startswith("signal_") and each
+        }
 
 
 class RepairConfig(DecisionConfig, StudentConfig):
@@ -231,6 +237,7 @@ class RepairConfig(DecisionConfig, StudentConfig):
 GUARD_ONLY = tuple(
     name for name in RepairConfig.model_fields if name not in (*BoundsConfig.model_fields, "flag_disagreement")
 )
-BUDGET_ONLY = ("max_changed", "max_class_changed", "exclude_outliers")  # which the watch rule never reads
+# The options that the watch rule never reads.
+BUDGET_ONLY = ("max_changed", "max_class_changed", "exclude_outliers", "signal_trigger")
 # The options on which only the thresholds depend.
 RECALIBRATED = ("theta", "threshold", "on_flag", "max_changed", "max_class_changed", "exclude_outliers")

@@ -29,6 +29,7 @@ from mmac.guard.decision.rule import Rule
 from mmac.guard.decision.scorer import Scored, Scorer
 from mmac.guard.decision.watch_rule import WatchRule, with_constants
 from mmac.guard.exporting import check_export, write_export
+from mmac.guard.probes.transformations import Transformations
 from mmac.guard.probes.trigger_inversion import Triggers
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record, Summary
 from mmac.guard.student.model import InputFilter, RepairedModel
@@ -57,7 +58,7 @@ class Guard:
         detector: Detector | Rule,
         record: Record,
         scorer: Scorer | None = None,
-        triggers: Mapping[str, Triggers] | None = None,
+        triggers: Mapping[str, Triggers | Transformations] | None = None,
         learned_from: Tensor | None = None,
     ) -> None:
         self.network, self.record, self.scorer = network, record, scorer
@@ -79,9 +80,14 @@ class Guard:
             detector = Detector(state["scores"], config)
             detector.threshold = state.get("threshold", detector.threshold)
             return cls(network, bounds, detector, record, learned_from=learned_from)
+        if record.format == 3 and not config.uses_watch_rule:
+            raise MMACError("This guard is in format 3, whose rule was never released. Repair the model again.")
         scorer = Scorer.loaded(network, bounds, state, config.signals)
         rule = rule_for(config).load({name: t for name, t in state.items() if "/" not in name and name != "bias"})
-        triggers = {each.kind: Triggers(**under(f"triggers/{each.kind}", state)) for each in record.summary.triggers}
+        triggers = {
+            kind: (Transformations if kind == "natural" else Triggers)(**under(f"triggers/{kind}", state))
+            for kind in (each.kind for each in record.summary.triggers)
+        }
         return cls(network, bounds, rule, record, scorer, triggers, learned_from)
 
     @property

@@ -13,7 +13,7 @@ from mmac.guard.config import RepairConfig
 
 __getattr__ = moved_names(__name__)
 
-FORMAT = 3
+FORMAT = 4
 RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
 CHOOSING = 0.2  # of the images kept from the guard's fit, which make its choices and so may not calibrate
 
@@ -59,7 +59,7 @@ class FitSummary(Config):
         distortions: The share of its full strength at which the student was shown each.
         filters: Those on the student's input that the clean images could bear.
         triggers: The searches in which one class stood out.
-        accused: The classes toward which a search clearly found a trigger.
+        accused: The classes toward which a search clearly found an artificial trigger.
         watched: The suspected targets, whose answers are checked more strictly.
         student_share: Of the student's change to the weights, that clean accuracy allowed.
     """
@@ -229,6 +229,8 @@ class Record(Config):
                 f"θ = {config.theta:g} is given up to resist triggered images: the calibration leaves out "
                 f"{summary.excluded_images} of the suspect images. If they are in fact clean, expect "
                 f"{summary.false_positive_rate:.2%} false positives; exclude_outliers=false then holds θ."
+                + " flag_disagreement raises that rate too, and must be off."
+                * config.flag_disagreement
             )
         if summary.distinct_images == 1:
             return "The thresholds were set on copies of the image that was learned from, so no rate is promised."

@@ -169,7 +169,7 @@ def test_batches_that_are_distorted_together_are_those_made_one_by_one(few, step
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(batches, "BLOCK_BYTES", together * 4 * batches.BATCH * images[0].numel())
             found = batches.distorted_batches(images, InputFilter(), strengths, (), stream("any"), steps)
-            return [(x.cpu(), index.cpu()) for x, index in found]
+            return [(x.cpu(), index.cpu()) for x, index, _ in found]
 
     expected = made(CPU)
     assert len(expected) == steps

@@ -15,6 +15,7 @@ from mmac.method.statistic import statistic
 from mmac.method.suspect import Suspect
 
 UNLIKELY = 0.002  # a label that both networks think less likely than this is suspect
+SOFTER = 5  # times that for the student, whose training on distorted images leaves it less sure of any answer
 
 
 def calibrate_mmdf(
@@ -87,8 +88,8 @@ def calibration_summary(
 
 def _suspect_images(outlying: Tensor, scored: Scored, labels: Tensor) -> list[SuspectImage]:
     original, answers = scored.original, scored.original.argmax(1)
-    likelihood = torch.maximum(original.softmax(1), scored.repaired.softmax(1)).gather(1, labels[:, None])[:, 0]
-    unlikely = (likelihood < UNLIKELY * min(10 / original.shape[1], 1)) & (answers != labels)
+    likelihood = torch.maximum(original.softmax(1), scored.repaired.softmax(1) / SOFTER).gather(1, labels[:, None])
+    unlikely = (likelihood[:, 0] < UNLIKELY * min(10 / original.shape[1], 1)) & (answers != labels)
     rows = zip(outlying.tolist(), unlikely.tolist(), labels.tolist(), answers.tolist(), strict=True)
     return [
         SuspectImage(index=index, reason="score" if far else "label", label=label, predicted=answer)

@@ -8,7 +8,8 @@ import torch
 
 from mmac.graph.network import Network
 from mmac.guard.config import RepairConfig
-from mmac.guard.probes import augmentation_probe, targets, trigger_inversion
+from mmac.guard.probes import augmentation_probe, natural_search, targets, trials, trigger_inversion
+from mmac.guard.probes.channel_search import PERTURBATIONS
 from mmac.guard.record import CHOOSING
 from mmac.guard.student import batches, training
 from mmac.method import offsets
@@ -39,17 +40,28 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     bounds = sum(passes_for_bounds(config, fitting, classes)) * config.learns_bounds(fitting, classes)
     if config.method == "mmdf":
         return Work(2 * images, fitting + min(FLOOR_SAMPLE, fitting) * bool(config.kept_at_start), bounds, 0)
-    groups, shown = min(targets.GROUPS, classes), fitting + training.COLLAGES * config.steps_of_student
-    steps = config.steps_of_inversion
-    ascents = sum(trigger_inversion.patch_steps(steps) if kind == "patch" else steps for kind in config.inverted)
-    measuring = len(config.inverted) * groups * trigger_inversion.TRIAL
+    (size, new), (forward, backward) = training.batch_and_collages(config), passes_for_probes(config, classes)
+    shown = fitting + new * config.steps_of_student
     copies = 0 if config.uses_watch_rule else round((images - fitting) * (1 - CHOOSING))
     return Work(
         4 * images + fitting + 2 * copies + 2 * batches.BATCH,
-        fitting + shown + TRIED * min(augmentation_probe.SAMPLE, fitting) + measuring,
-        bounds + groups * trigger_inversion.BATCH * ascents,
-        round(config.steps_of_student * _batch(shown, batches.BATCH)),
+        fitting + shown + TRIED * min(augmentation_probe.SAMPLE, fitting) + forward,
+        bounds + backward,
+        round(config.steps_of_student * _batch(shown, size)),
     )
+
+
+def passes_for_probes(config: RepairConfig, classes: int) -> tuple[int, int]:
+    """Image passes in the searches, forward and with a gradient, if no class is suspected."""
+    groups, steps = min(targets.GROUPS, classes), config.steps_of_inversion
+    ascents = sum(trigger_inversion.patch_steps(steps) if kind == "patch" else steps for kind in config.inverted)
+    measured, screened = len(config.inverted) * trials.TRIAL, 0
+    if steps and not config.uses_watch_rule:
+        natural, channels = targets.further_steps(steps)
+        ascents += natural_search.STARTS * natural + len(PERTURBATIONS) * channels
+        measured += natural_search.STARTS * natural_search.TRIAL + len(PERTURBATIONS) * trials.TRIAL
+        screened = natural_search.screening_passes(groups, natural)
+    return groups * measured + screened, groups * trials.BATCH * ascents
 
 
 def passes_for_bounds(config: RepairConfig, fitting: int, classes: int) -> tuple[int, int]:

@@ -12,17 +12,19 @@ from mmac.guard.config import RepairConfig, StudentConfig
 from mmac.guard.decision.scorer import Scorer, Student
 from mmac.guard.filters.patches import parts
 from mmac.guard.fit.calibrate import calibrate_rule
+from mmac.guard.fit.likeness import fit_likeness
 from mmac.guard.fit.mmdf import absent, bounds_summary, make_record
 from mmac.guard.fit.screening import screen
 from mmac.guard.fit.select_bounds import SelectedBounds, select_learned_bounds, select_range_bounds
 from mmac.guard.guard import Guard, image_hashes, rule_for
 from mmac.guard.probes.augmentation_probe import fit_filters
-from mmac.guard.probes.targets import CLEAR, Probes, probe
+from mmac.guard.probes.targets import Probes, probe
 from mmac.guard.record import CHOOSING, FitSummary, FoundTrigger
-from mmac.guard.signals import DISTANCES, SIGNALS
+from mmac.guard.signals import DISTANCES, MARGIN_DROPS
 from mmac.guard.signals.activations import Activations, observe_all
 from mmac.guard.signals.base import Signal
 from mmac.guard.student.model import InputFilter
+from mmac.guard.student.natural_mix import NaturalMix
 from mmac.guard.student.training import interpolate_weights, train_student
 from mmac.method.algorithm import Progress
 from mmac.method.bounds import Clip
@@ -82,11 +84,17 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     probes, covered, typical = probe(learning, config), covered_classes(suspect, splits), learning.typical_margin()
     rule = rule_for(config).fit(probes, covered, typical)
     view, bias = fit_view(learning, probes, config), rule.logit_bias(probes, typical)
-    distilled = fit_student(suspect, splits, selected, probes, view, bias, config, lambda done: report(steps + done))
+    natural = natural_mix(probes, rule.watched)
+    distilled = fit_student(
+        suspect, splits, selected, probes, view, bias, config, lambda done: report(steps + done), natural
+    )
     judged = observe_all(network, judges.images)._replace(
         bounded=selected.logits[splits.judging], repaired=distilled.logits
     )
     signals = distances | fit_margin_signals(judged, config)
+    if "trigger" in config.signals:
+        likeness = fit_likeness(learning, probes, natural, rule.watched, stream("likeness", config.seed))
+        signals["trigger"] = likeness.standardise(likeness.score(judged))
     scorer = Scorer(network, selected.bounds, distilled.student, signals, config.signals)
     calibration = calibrate_rule(suspect, selected.logits, splits.calibrating, scorer, rule)
 
@@ -142,6 +150,15 @@ def fit_view(learning: Suspect, probes: Probes, config: StudentConfig) -> InputF
     return InputFilter(fit_filters(learning, config), probes.distortions.strengths["noise"] * noise)
 
 
+def natural_mix(probes: Probes, suspected: list[int]) -> NaturalMix | None:
+    """The natural transformations for the student, after a further search toward each suspected class."""
+    if probes.natural is None:
+        return None
+    for target in suspected:
+        probes.natural.toward(target)
+    return NaturalMix.of(probes.natural)
+
+
 def fit_student(
     suspect: Suspect,
     splits: Splits,
@@ -151,12 +168,12 @@ def fit_student(
     bias: Tensor,
     config: StudentConfig,
     progress: Callable[[int], None],
+    natural: NaturalMix | None = None,
 ) -> Distilled:
     """Train the student on the ordinary images, and keep as much of its change as the choosing images bear."""
-    clip, judges, found = Clip(selected.bounds), suspect.among(splits.judging), [*probes.triggers.values()]
-    trained = train_student(
-        suspect.among(splits.ordinary), clip, view, probes.distortions.strengths, found, config, progress
-    )
+    clip, judges, ordinary = Clip(selected.bounds), suspect.among(splits.judging), suspect.among(splits.ordinary)
+    strengths = probes.distortions.strengths
+    trained = train_student(ordinary, clip, view, strengths, probes.inverted, config, progress, natural)
     viewed, floor = torch.cat([*map(view, parts(judges.images))]), min(config.pi, selected.kept) - SLACK
     share, weights, logits = interpolate_weights(judges, viewed, trained, clip, floor)
     return Distilled(Student(weights, view, bias), share, logits + bias)
@@ -164,7 +181,7 @@ def fit_student(
 
 def fit_margin_signals(judged: Activations, config: RepairConfig) -> dict[str, Signal]:
     """The signals that compare two networks. They need images that the student did not learn from."""
-    fitted = {name: SIGNALS[name]().fit(judged) for name in config.signals if name not in DISTANCES}
+    fitted = {name: MARGIN_DROPS[name]().fit(judged) for name in config.signals if name in MARGIN_DROPS}
     return {name: signal.standardise(signal.score(judged)) for name, signal in fitted.items()}
 
 
@@ -186,6 +203,6 @@ def _summary(
         triggers=[
             FoundTrigger(kind=kind, target=each.target, p_value=each.p_value) for kind, each in probes.triggers.items()
         ],
-        accused=probes.targets(CLEAR),
+        accused=probes.accused,
         student_share=distilled.share,
     )

@@ -6,14 +6,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mmac.core.seeding import stream
 from mmac.guard.config import StudentConfig
 from mmac.guard.probes.augmentation_probe import ProbeResult, probe_augmentations
+from mmac.guard.probes.channel_search import perturb_channels
+from mmac.guard.probes.evidence import Evidence, combine, ease_by_probe
+from mmac.guard.probes.natural_search import NaturalSearch
+from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search, search
 from mmac.method.suspect import Suspect
 
 GROUPS = 10  # triggers of each kind that are sought
 STANDS_OUT = 0.1  # the p-value at which the best of them is kept. Unlearning any other only costs accuracy
 CLEAR = 0.005  # the p-value at which the user is told that the model is likely backdoored
+LIKELY = 0.1  # the p-value of all the evidence together, at which its class is suspected
 CHANCE = 0.035  # the attraction below which a class is not suspected: twice what clean models show
 RUNNER_UP = 0.7  # share of the strongest attraction that a second class needs, to be suspected too
 WATCHED = 0.2  # the most of the classes that are suspected
@@ -25,10 +31,27 @@ class Probes(NamedTuple):
     Attributes:
         distortions: What random distortions did to it.
         triggers: By kind, the searches in which one class stood out.
+        evidence: What all the probes say together. The watch rule's recipe has none, and no `natural`.
+        natural: The search for natural triggers, with all that it found.
     """
 
     distortions: ProbeResult
     triggers: Mapping[str, Search]
+    evidence: Evidence | None = None
+    natural: NaturalSearch | None = None
+
+    @property
+    def inverted(self) -> list[Search]:
+        """The searches among `triggers` but the natural one, whose findings `natural` holds in full."""
+        return [each for kind, each in self.triggers.items() if kind != "natural"]
+
+    @property
+    def accused(self) -> list[int]:
+        """The classes toward which an artificial trigger was clearly found.
+
+        A natural one is no proof: a clean model of digits takes most blurred or veiled images for an 8.
+        """
+        return sorted({each.target for each in self.inverted if each.p_value <= CLEAR})
 
     def targets(self, level: float = 1) -> list[int]:
         """The classes toward which a trigger was found, with a p-value of at most `level`."""
@@ -39,11 +62,12 @@ class Probes(NamedTuple):
         return class_suspicion(self.distortions.attraction * covered, self.targets())
 
     def suspected(self, covered: Tensor) -> Tensor:
-        """For each class, whether the evidence against it is clear: a trigger, or an attraction beyond chance.
+        """For each class, whether the evidence against it is clear: a trigger, an attraction, or all together.
 
         A class without clean images has no other protection, so any trigger that stood out counts against it.
         """
         targets = self.targets(CLEAR) + [each for each in self.targets() if not covered[each]]
+        targets += [self.evidence.target] if self.evidence and self.evidence.p_value <= LIKELY else []
         return class_suspicion(self.distortions.attraction * covered, targets) > 0
 
 
@@ -51,7 +75,22 @@ def probe(suspect: Suspect, config: StudentConfig) -> Probes:
     """Try the distortions and search for a trigger, on images that the model gets right."""
     distortions, steps = probe_augmentations(suspect, config), config.steps_of_inversion
     searches = search(suspect, GROUPS, steps, config.seed, config.precision, config.inverted) if steps else {}
-    return Probes(distortions, {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT})
+    evidence, natural = None, None
+    if steps and not config.uses_watch_rule:
+        network, (natural_steps, channel_steps) = suspect.fast(config.precision), further_steps(steps)
+        natural = NaturalSearch(suspect, network, GROUPS, stream("natural", config.seed), natural_steps)
+        searches["natural"] = natural.every_class()
+        trials = Trials(suspect, network, GROUPS, stream("channels", config.seed))
+        eases = ease_by_probe(suspect, trials, searches, distortions)
+        evidence = combine(eases | perturb_channels(trials, channel_steps))
+    likely = evidence.target if evidence and evidence.p_value <= LIKELY else None
+    kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == likely}
+    return Probes(distortions, kept, evidence, natural)
+
+
+def further_steps(steps: int) -> tuple[int, int]:
+    """Those of the natural search and of the channels', given those of the trigger inversion."""
+    return (steps + 1) // 2, (2 * steps + 2) // 3
 
 
 def class_suspicion(attraction: Tensor, targets: Sequence[int]) -> Tensor:

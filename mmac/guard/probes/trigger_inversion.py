@@ -4,23 +4,19 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-from scipy.special import stdtr
-from torch import Generator, Tensor
+from torch import Tensor
 
 from mmac.core.hardware import upload
-from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
-from mmac.graph.network import Network
 from mmac.guard.probes.distortions import resampled
+from mmac.guard.probes.transformations import Transformations
+from mmac.guard.probes.trials import LEAD, Answer, Trials, p_value
 from mmac.method.offsets import climb_within
 from mmac.method.suspect import Suspect
 
-BATCH, TRIAL = 4, 24  # images for each trigger: in a step, and to measure it on
 FAINT = 0.025  # the root mean square of a whole-image trigger
 SMALL = 0.014  # the share of the image that a patch covers. It starts six times as large
 KNOTS, SHIFT = 6, 0.5  # along each side of a warp, and the root mean square of their shifts in pixels
-LEAD = 0.1  # typical margins, by which classes differ at the least
-SHARPNESS = 3  # of the choice among a group's classes, for each logit of difference
 
 
 class Triggers(NamedTuple):
@@ -44,7 +40,7 @@ class Triggers(NamedTuple):
 class Search(NamedTuple):
     """What one kind of trigger achieved: each group's easiest class, and the mean margin reached there."""
 
-    triggers: Triggers
+    triggers: Triggers | Transformations
     classes: Tensor
     margins: Tensor
     best: int  # the group that reached the highest
@@ -56,16 +52,9 @@ class Search(NamedTuple):
         return int(self.classes[self.best])
 
 
-def p_value(values: Tensor, floor: float) -> float:
-    """The chance that the highest of as many Gaussian values stands so far above the rest.
-
-    `floor` adds to their spread, so that a slight lead is no outlier where the rest happen to agree.
-    """
-    highest, rest = values.cpu().double().sort(descending=True).values.tensor_split([1])
-    if len(rest) < 3:
-        return 1
-    statistic = (highest - rest.mean()) / ((rest.var() + floor**2 + 1e-12) * (1 + 1 / len(rest))).sqrt()
-    return min(len(values) * float(stdtr(len(rest) - 1, -float(statistic))), 1)
+def summarised(triggers: Triggers | Transformations, classes: Tensor, margins: Tensor, typical: float) -> Search:
+    """A search's result, with the test of its best group's lead. `typical` is the model's typical margin."""
+    return Search(triggers, classes, margins, int(margins.argmax()), p_value(margins, LEAD * typical))
 
 
 def search(
@@ -102,43 +91,20 @@ def patch_steps(steps: int) -> int:
     return 5 * steps // 3
 
 
-class _Inversion:
-    def __init__(self, suspect: Suspect, network: Network, groups: int, generator: Generator) -> None:
-        self.images, self.network, self.generator = suspect.images, network, generator
-        self.typical = suspect.typical_margin()
-        self.count = min(groups, network.classes)
-        group_of = torch.arange(network.classes) % self.count
-        self.members = upload(group_of == torch.arange(self.count)[:, None], network.device)
-        # Images of a group's own classes need no trigger, and are drawn only if there are no others.
-        self.odds = (group_of[suspect.labels.cpu()] != torch.arange(self.count)[:, None]).float() + 1e-9
-
+class _Inversion(Trials):
     def zeros(self, channels: int = 0) -> Tensor:
         """A picture for each group, or with no `channels`, a single value."""
         shape = (channels, *self.network.shape[1:]) if channels else (1, 1, 1)
         return torch.zeros(self.count, *shape, device=self.network.device)
 
-    def margins(self, triggers: Triggers, groups: Tensor, each: int) -> Tensor:
-        """For these groups, each class's mean margin on newly drawn images with their trigger; −∞ outside the group."""
-        drawn = torch.multinomial(
-            self.odds[groups], each, replacement=each > len(self.images), generator=self.generator
-        )
-        drawn, groups = (upload(index, self.network.device) for index in (drawn.flatten(), groups))
-        logits = self.network(triggers.stamp(as_float(self.images[drawn]), groups.repeat_interleave(each)))
-        first, second = logits.topk(2).values.split(1, 1)
-        margins = (logits - first.where(logits < first, second)).view(len(groups), each, -1).mean(1)
-        return margins.masked_fill(~self.members[groups], -torch.inf)
-
-    def climb(self, triggers: Callable[[], Triggers]) -> None:
-        """Leave in each variable the gradient that lowers the loss."""
-        for groups in torch.arange(self.count).split(max(self.network.chunk // BATCH, 1)):
-            with torch.enable_grad():
-                (-(SHARPNESS * self.margins(triggers(), groups, BATCH)).logsumexp(1).sum()).backward()
+    def answer(self, triggers: Callable[[], Triggers]) -> Answer:
+        return lambda x, rows: self.network(triggers().stamp(x, upload(rows, x.device)))
 
     def bounded(self, start: Tensor, size: float, triggers: Callable[[Tensor], Triggers], steps: int) -> Triggers:
         """Climb, and keep each group's root mean square within `size`."""
         variable = start.requires_grad_()
         for step in range(steps):
-            self.climb(lambda: triggers(variable))
+            self.climb(self.answer(lambda: triggers(variable)), self.groups)
             assert variable.grad is not None
             climb_within(variable.detach(), -variable.grad, size, step / steps)
             variable.grad = None
@@ -167,19 +133,13 @@ class _Inversion:
 
         for step in range(steps):
             area = least * 6 ** max(1 - step / (0.7 * steps), 0)
-            self.climb(triggers)
+            self.climb(self.answer(triggers), self.groups)
             optimizer.step()
             optimizer.zero_grad()
         area = least
         mask, pattern = triggers()[:2]
         return Triggers(mask.detach(), pattern.detach(), self.zeros())
 
-    @torch.no_grad()
     def measured(self, triggers: Triggers) -> Search:
-        each = min(TRIAL, self.network.chunk)
-        rounds = [
-            torch.cat([self.margins(triggers, group, each) for group in torch.arange(self.count).split(1)])
-            for _ in range(TRIAL // each)
-        ]
-        margins, classes = torch.stack(rounds).mean(0).max(1)
-        return Search(triggers, classes, margins, int(margins.argmax()), p_value(margins, LEAD * self.typical))
+        margins, classes = self.measure(self.answer(lambda: triggers), self.groups)
+        return summarised(triggers, classes, margins, self.typical)

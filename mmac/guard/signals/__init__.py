@@ -7,6 +7,7 @@ from mmac.guard.signals.base import Signal
 from mmac.guard.signals.mahalanobis import FeatureDistance, MeanDistance, PeakDistance
 from mmac.guard.signals.margin_drop import BoundedMarginDrop, StudentMarginDrop
 from mmac.guard.signals.patch_statistics import TextureDistance
+from mmac.guard.signals.trigger_likeness import TriggerLikeness
 
 # Distances from the clean images. They are cheap to fit again, so each image can be scored out of fold.
 DISTANCES: dict[str, type[Signal]] = {
@@ -15,4 +16,5 @@ DISTANCES: dict[str, type[Signal]] = {
     "features": FeatureDistance,
     "texture": TextureDistance,
 }
-SIGNALS: dict[str, type[Signal]] = {"student": StudentMarginDrop, "eq4": BoundedMarginDrop, **DISTANCES}
+MARGIN_DROPS: dict[str, type[Signal]] = {"student": StudentMarginDrop, "eq4": BoundedMarginDrop}
+SIGNALS: dict[str, type[Signal]] = {**MARGIN_DROPS, **DISTANCES, "trigger": TriggerLikeness}

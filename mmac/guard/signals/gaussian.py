@@ -36,7 +36,7 @@ class TiedGaussian(Fitted):
             groups: Each image's class, numbered from 0 without gaps.
             shrinkage: s, the weight of the identity against the sample correlation.
         """
-        values, groups = _signed_root(vectors.cpu().float()), groups.cpu()
+        values, groups = signed_root(vectors.cpu().float()), groups.cpu()
         members, overall = F.one_hot(groups).float(), values.mean(0, keepdim=True)
         sizes, totals = members.sum(0)[:, None] + PRIOR, members.T @ values + PRIOR * overall
         # Each image is compared with its class's other images, as a new one will be.
@@ -51,10 +51,17 @@ class TiedGaussian(Fitted):
 
     def distance(self, vectors: Tensor, groups: Tensor) -> Tensor:
         """The squared Mahalanobis distance of each row from its group's centre, divided by the channels."""
-        residuals, axes = (_signed_root(vectors) - self.centres[groups]) * self.scale, self.axes
+        residuals, axes = (signed_root(vectors) - self.centres[groups]) * self.scale, self.axes
         return (residuals - residuals @ axes.T @ axes).square().mean(1)
 
+    def discriminant(self, shift: Tensor) -> Tensor:
+        """The inverse covariance times a shift of the signed roots: the direction that best shows that shift."""
+        whitened = shift * self.scale
+        for _ in range(2):
+            whitened = whitened - whitened @ self.axes.T @ self.axes
+        return whitened * self.scale
 
-def _signed_root(values: Tensor) -> Tensor:
-    """Its slope at 0 is finite."""
+
+def signed_root(values: Tensor) -> Tensor:
+    """The square root of each magnitude, with its sign. Its slope at 0 is finite."""
     return values * (values.abs() + 1e-6).rsqrt()

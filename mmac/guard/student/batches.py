@@ -11,11 +11,14 @@ from mmac.core.hardware import upload
 from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import batches
 from mmac.guard.probes.distortions import DISTORTIONS, noise
+from mmac.guard.probes.transformations import FAMILIES, transformed
 from mmac.guard.probes.trigger_inversion import Search
 from mmac.guard.student.model import InputFilter
+from mmac.guard.student.natural_mix import NONE, NaturalMix
 from mmac.training.augmentation import augment
 
-BATCH = 48
+BATCH, SMALL_BATCH = 48, 16  # under the watch rule, and otherwise: many small steps unlearn more in the same time
+STACKED = 0.3  # of the usual odds, that a naturally transformed image is distorted too
 STAMPED = 0.2  # of a batch
 BLOCK_BYTES = 128 << 20  # of batches, that a GPU prepares at once. A CPU prepares one
 
@@ -36,15 +39,33 @@ def collages(images: Tensor, count: int, flip: bool, generator: Generator) -> Te
     return as_bytes(((second.where(band, first) - 0.5) * contrast + 0.5 + tint).clamp(0, 1))
 
 
-def _draw(shape: Sequence[int], strengths: Mapping[str, float], generator: Generator, searches: int) -> Draws:
+def _stamped_rows(count: int, searches: int) -> Sequence[Tensor]:
+    return torch.arange(int(STAMPED * count)).tensor_split(searches) if searches else ()
+
+
+def _draw(
+    shape: Sequence[int], strengths: Mapping[str, float], generator: Generator, searches: int, odds: Tensor | float = 1
+) -> Draws:
     count, *image = shape
-    parts = torch.arange(int(STAMPED * count)).tensor_split(searches) if searches else ()
+    parts = _stamped_rows(count, searches)
     draws: Draws = [(part, 0.3 + 0.7 * torch.rand(len(part), 1, 1, 1, generator=generator)) for part in parts]
     for name, (distortion, share) in DISTORTIONS.items():
-        chosen = (torch.rand(count, generator=generator) < share).nonzero()[:, 0]
+        chosen = (torch.rand(count, generator=generator) < share * odds).nonzero()[:, 0]
         used = len(chosen) and strengths[name]
         draws.append((chosen, *distortion.draw([len(chosen), *image], strengths[name], generator)) if used else ())
     return draws
+
+
+def _draw_natural(
+    natural: NaturalMix, answers: Tensor, found: Sequence[Search], generator: Generator
+) -> tuple[Draws, Tensor, Tensor]:
+    """The draws of each family, each image's odds of a distortion besides, and the class that its trigger goes to."""
+    (families, latents), against = natural.draw(answers, generator)
+    for each, rows in zip(found, _stamped_rows(len(answers), len(found)), strict=True):
+        against[rows] = torch.where(answers[rows] == each.target, NONE, each.target)
+    by_family = [(families == family).nonzero()[:, 0] for family in range(len(FAMILIES))]
+    draws: Draws = [(rows, latents[rows]) if len(rows) else () for rows in by_family]
+    return draws, torch.where(families == NONE, 1, STACKED), against
 
 
 def _stamped(found: Search, x: Tensor, opacity: Tensor) -> Tensor:
@@ -52,8 +73,12 @@ def _stamped(found: Search, x: Tensor, opacity: Tensor) -> Tensor:
 
 
 def _apply(x: Tensor, draws: Sequence[Draws], sizes: Sequence[int], found: Sequence[Search]) -> Tensor:
-    """Distort, in place, batches of these sizes that lie end to end. The operators do not grow with their number."""
+    """Distort, in place, batches of these sizes that lie end to end. The operators do not grow with their number.
+
+    The draws of the natural families come first, if there are any.
+    """
     changes = [partial(_stamped, each) for each in found] + [each.apply for each, _ in DISTORTIONS.values()]
+    changes = [partial(transformed, family) for family in range(len(draws[0]) - len(changes))] + changes
     starts = [0, *accumulate(sizes)]
     for change, by_batch in zip(changes, zip(*draws, strict=True), strict=True):
         if used := [(drawn[0] + start, *drawn[1:]) for drawn, start in zip(by_batch, starts, strict=False) if drawn]:
@@ -74,27 +99,34 @@ def distorted_batches(
     found: Sequence[Search],
     generator: Generator,
     steps: int,
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield each step's batch, distorted, filtered and with noise on it, and its images' indices.
+    size: int = BATCH,
+    natural: tuple[NaturalMix, Tensor] | None = None,
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Yield each step's batch, distorted, filtered and with noise on it, its images' indices, and a class for each.
+
+    That class is the one that the image's trigger was found to go to, or `NONE`. Only with `natural`, which is a mix
+    and on the CPU the original's answer for each image, is it ever another.
 
     No batch depends on the student, so a GPU prepares many at once. The draws are the same in either case.
     """
     device, shape = images.device, images.shape[1:]
-    order = islice(batches(len(images), BATCH, generator), steps)
+    order = islice(batches(len(images), size, generator), steps)
 
-    def draw(index: Tensor) -> tuple[Tensor, Draws, tuple[Tensor, ...]]:
-        draws = _draw([len(index), *shape], strengths, generator, len(found))
-        return (
-            index,
-            draws,
-            noise.draw([len(index), *shape], strengths["noise"], generator) if strengths["noise"] else (),
+    def draw(index: Tensor) -> tuple[Tensor, Tensor, Draws, tuple[Tensor, ...]]:
+        first, odds, against = (
+            _draw_natural(natural[0], natural[1][index], found, generator)
+            if natural
+            else ([], 1, torch.full_like(index, NONE))
         )
+        draws = first + _draw([len(index), *shape], strengths, generator, len(found), odds)
+        grain = noise.draw([len(index), *shape], strengths["noise"], generator) if strengths["noise"] else ()
+        return index, against, draws, grain
 
-    drawn, together = map(draw, order), 1 if images.is_cpu else max(BLOCK_BYTES // (4 * BATCH * shape.numel()), 1)
+    drawn, together = map(draw, order), 1 if images.is_cpu else max(BLOCK_BYTES // (4 * size * shape.numel()), 1)
     while block := list(islice(drawn, together)):
-        indices, draws, grains = zip(*block, strict=True)
-        index, sizes = upload(torch.cat(indices), device), [len(each) for each in indices]
-        x = _apply(as_float(images[index]), draws, sizes, found)
-        x = torch.cat([*map(view.filtered, x.split(BATCH * max(together // 8, 1)))])  # filters need much more memory
+        indices, classes, draws, grains = zip(*block, strict=True)
+        index, against = (upload(torch.cat(each), device) for each in (indices, classes))
+        x = _apply(as_float(images[index]), draws, sizes := [len(each) for each in indices], found)
+        x = torch.cat([*map(view.filtered, x.split(size * max(together // 8, 1)))])  # filters need much more memory
         x = noise.apply(x, upload(torch.cat([grain for (grain,) in grains]), device)) if strengths["noise"] else x
-        yield from zip(x.split(sizes), index.split(sizes), strict=True)
+        yield from zip(x.split(sizes), index.split(sizes), against.split(sizes), strict=True)

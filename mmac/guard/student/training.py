@@ -17,8 +17,9 @@ from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.guard.config import StudentConfig
 from mmac.guard.probes.trigger_inversion import Search
-from mmac.guard.student.batches import BATCH, collages, distorted_batches
+from mmac.guard.student.batches import BATCH, SMALL_BATCH, collages, distorted_batches
 from mmac.guard.student.model import InputFilter
+from mmac.guard.student.natural_mix import NaturalMix
 from mmac.method.bounds import Clip
 from mmac.method.suspect import Suspect
 from mmac.training.loop import SHAPES
@@ -27,8 +28,14 @@ TEMPERATURE = 3
 # A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
 # that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
-COLLAGES = 8  # for each step. A few hundred images alone would be learned by heart
+COLLAGES = 8  # for each step, or half as many for a small batch. A few hundred images would be learned by heart
+HANDICAP = 0.7  # typical margins, by which a found trigger must come to lower its class's logit
 SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
+
+
+def batch_and_collages(config: StudentConfig) -> tuple[int, int]:
+    """The images in each step, and the new ones that are made for it."""
+    return (BATCH, COLLAGES) if config.uses_watch_rule else (SMALL_BATCH, COLLAGES // 2)
 
 
 @torch.no_grad()
@@ -53,11 +60,13 @@ def train_student(
     found: Sequence[Search],
     config: StudentConfig,
     progress: Callable[[int], None],
+    natural: NaturalMix | None = None,
 ) -> dict[str, tuple[Tensor, Tensor]]:
     """Distil the original into a bounded copy that sees distorted images (Hinton et al., 2015).
 
     The loss is T² · KL(softmax(f(x) / T) ‖ softmax(student(distort(x)) / T)). It needs no labels, and the student keeps
-    the original's BatchNorm statistics.
+    the original's BatchNorm statistics. With `natural`, the class that a found trigger goes to gets a head start in
+    the student's softmax. The student then overshoots, and so also withstands the real trigger, which is stronger.
 
     Args:
         suspect: The model, with the images to learn from.
@@ -67,15 +76,18 @@ def train_student(
         found: Searches whose best trigger is one more distortion.
         config: The options.
         progress: Called with the steps done.
+        natural: The natural transformations that half of each batch gets.
 
     Returns:
         Each weight before and after, by name.
     """
     teacher, steps, generator = suspect.fast(config.precision), config.steps_of_student, stream("student", config.seed)
     student = Network(teacher.program, device := teacher.device, trainable=True, fixed_statistics=True)
-    made = [collages(suspect.images, COLLAGES, bool(strengths["mirror"]), generator) for _ in range(steps)]
+    size, new = batch_and_collages(config)
+    made = [collages(suspect.images, new, bool(strengths["mirror"]), generator) for _ in range(steps)]
     images = torch.cat([as_bytes(as_float(suspect.images)), *made])
     answers = (teacher.logits(images) / TEMPERATURE).softmax(1)
+    classes, handicap = torch.arange(teacher.classes, device=device), HANDICAP * suspect.typical_margin()
 
     # Each layer moves in proportion to its own weights, so that one rate suits all layers.
     weights = dict(student.graph.named_parameters())
@@ -87,21 +99,23 @@ def train_student(
     before = {name: w.detach().clone() for name, w in weights.items()}
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
-    def gradient(batch: Tensor, index: Tensor) -> Tensor:
+    def gradient(batch: Tensor, index: Tensor, against: Tensor) -> Tensor:
         optimizer.zero_grad()
         total = batch.new_zeros(())
         # Its activations are as large as the teacher's, and each piece casts all the weights again.
-        for x, wanted in zip(teacher.pieces(batch), teacher.pieces(answers[index]), strict=True):
+        for x, wanted, ahead in zip(*map(teacher.pieces, (batch, answers[index], against)), strict=True):
             with autocast(device, use_bfloat16(config.precision, device)):
-                logits = student(x, clip)
+                logits = student(x, clip) + handicap * (classes == ahead[:, None])
             loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
             (loss * TEMPERATURE**2).backward()
             total += loss.detach()
         return total
 
-    data = distorted_batches(images, view, strengths, found, generator, steps)
+    mix = (natural, answers.argmax(1).cpu()) if natural else None
+    data = distorted_batches(images, view, strengths, found, generator, steps, size, mix)
     gradient(*(first := next(data)))
-    rate = config.student_lr / max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
+    slowed = max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
+    rate = config.student_lr * (size / BATCH) / slowed
     descent, total, done = Descent([optimizer]), torch.zeros((), device=device), 0
 
     if saved := suspect.checkpoints.restore(key := suspect.name_of("student", config), device):
@@ -117,8 +131,8 @@ def train_student(
             | within("moments", descent.state())
         )
 
-    def descend(batch: Tensor, index: Tensor, rate: Tensor | float) -> Tensor:
-        loss = gradient(batch, index)
+    def descend(batch: Tensor, index: Tensor, against: Tensor, rate: Tensor | float) -> Tensor:
+        loss = gradient(batch, index, against)
         descent.step(rate)
         descent.zero_grad()
         return loss

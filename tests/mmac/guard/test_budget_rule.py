@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mmac
-from mmac.guard.decision.budget_rule import SUSPECTED_WEIGHT, BudgetRule
+from mmac.guard.decision.budget_rule import BudgetRule
 from mmac.guard.decision.rule import CleanScores
 from mmac.guard.decision.scorer import Scored
-from mmac.guard.decision.thresholds import tail_threshold
+from mmac.guard.decision.thresholds import gaussian_threshold, tail_threshold
 from mmac.guard.repair import fit
 from mmac.method.suspect import Suspect
 
@@ -43,7 +43,7 @@ def calibrated(scored, labels, config=CONFIG, suspected=()):
     rule = BudgetRule(config)
     rule.covered, rule.confirmed = torch.ones(CLASSES, dtype=torch.bool), torch.tensor(1.0)
     rule.suspected = torch.tensor([c in suspected for c in range(CLASSES)])
-    rule.weights = torch.where(rule.suspected, SUSPECTED_WEIGHT, 1.0)
+    rule.telling, rule.confidence = torch.arange(5) == 0, torch.tensor([0.3, 1.8])
     clean = CleanScores(scored, labels, scored.signals[:, 0], torch.arange(len(labels)))
     outliers = rule.calibrate(clean)
     return rule, outliers, rule.budget(clean, outliers)
@@ -99,6 +99,15 @@ def test_a_suspected_class_keeps_its_budget_even_if_the_student_happens_to_confi
     assert changed[(new.original.argmax(1) == 3) & (true == 3)].float().mean() <= CONFIG.max_class_changed
 
 
+def test_doubt_of_a_suspected_class_does_not_shelter_a_trigger_that_the_other_signals_see():
+    rng = np.random.default_rng(0)
+    (scored, labels), (triggered, _) = (drawn(rng, "light", COUNT) for _ in range(2))
+    scored.repaired[scored.original.argmax(1) == 3, 3] -= 50 * torch.rand(int((scored.original.argmax(1) == 3).sum()))
+    triggered = triggered.take(triggered.original.argmax(1) == 3)
+    triggered.signals[:, 1:] += 4
+    assert (calibrated(scored, labels, suspected=(3,))[0](triggered).label != 3).all()
+
+
 @given(seed=st.integers(0, 1000), count=st.integers(3, 60), budget=st.floats(0.02, 0.5), own=st.floats(0.02, 0.5))
 def test_whichever_image_is_the_new_one_no_more_change_than_is_promised(seed, count, budget, own):
     config = CONFIG.but(max_changed=budget, max_class_changed=own, exclude_outliers=False)
@@ -129,6 +138,11 @@ def test_triggered_images_in_the_target_class_set_no_threshold(seed, tainted, he
 def test_the_estimated_tail_is_right_for_an_exponential():
     scores = torch.empty(20_000).exponential_(0.5, generator=torch.Generator().manual_seed(0))
     assert tail_threshold(scores, 0.001) == pytest.approx(2 * np.log(1000), rel=0.03)
+
+
+def test_the_gaussian_threshold_is_right_for_a_gaussian():
+    scores = 3 + 2 * torch.randn(20_000, generator=torch.Generator().manual_seed(0))
+    assert (scores > gaussian_threshold(scores, 0.075)).float().mean() == pytest.approx(0.075, rel=0.05)
 
 
 def test_a_verdict_marks_each_changed_answer_and_reject_rejects_them_all(guard, backdoored):

@@ -36,15 +36,16 @@ def test_a_verdict_is_still_four_tensors_and_names_its_signal(guard, backdoored)
     assert [name is not None for name in verdict.signal] == flagged.tolist()
     parts = torch.stack(list(verdict.signals.values()))
     confirmed = margin(guard.repaired_logits(backdoored.exam.images), verdict.original)
-    doubt = guard.rule.weights[verdict.original] * (1 - confirmed / guard.rule.confirmed).clamp(0, 1)
-    torch.testing.assert_close(score, parts.clamp(min=0).norm(dim=0) + doubt)
+    doubt, (slope, most) = (1 - confirmed / guard.rule.confirmed).clamp(0, 1), guard.rule.confidence
+    confidence = (slope * margin(guard.network.logits(backdoored.exam.images), verdict.original)).minimum(most)
+    torch.testing.assert_close(score, parts.clamp(min=0).sum(0) + doubt + confidence)
     assert verdict.signal[int(score.argmax())] == list(verdict.signals)[parts[:, score.argmax()].argmax()]
     assert (p_value[flagged] <= guard.summary.false_positive_rate + 1e-6).all()
     assert torch.equal(label != backdoored.model(backdoored.exam.images).argmax(1), verdict.changed)
     assert guard.predict(backdoored.images[:0]).signal == []
 
 
-@pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.parametrize("name", [name for name in SIGNALS if name != "trigger"])  # which may not stand alone
 def test_each_signal_alone_tells_a_patch_from_clean_images(name, guard, backdoored):
     config = SHORT.but(**{f"signal_{each}": float(each == name) for each in SIGNALS})
     verdict = fitted(guard, backdoored.images, backdoored.labels, config).predict(backdoored.exam.images)

@@ -1,0 +1,108 @@
+"""The natural transformations, the searches among them and among channels, and adding up their evidence."""
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mmac
+from mmac.core.hardware import CPU
+from mmac.core.seeding import stream
+from mmac.graph.network import Network
+from mmac.guard.page import page
+from mmac.guard.probes.augmentation_probe import ProbeResult
+from mmac.guard.probes.channel_search import perturb_channels
+from mmac.guard.probes.evidence import combine
+from mmac.guard.probes.natural_search import NaturalSearch
+from mmac.guard.probes.targets import Probes
+from mmac.guard.probes.transformations import FAMILIES, Transformations, random_latents, transformed
+from mmac.guard.probes.trials import Ease, Trials
+from mmac.guard.probes.trigger_inversion import Search
+from mmac.guard.student.natural_mix import NONE, NaturalMix
+from mmac.method.suspect import Suspect
+
+pytestmark = pytest.mark.filterwarnings("ignore::mmac.MMACWarning")
+
+
+@pytest.fixture(scope="module")
+def reflected(train_victim, backdoored):
+    victim = train_victim("reflection", poison_rate=0.2, target=3)
+    network = Network.of(victim.model, backdoored.images.shape[1:], CPU)
+    return victim, Suspect(network, backdoored.images, backdoored.labels, "")
+
+
+@given(
+    family=st.integers(0, len(FAMILIES) - 1),
+    shape=st.tuples(st.integers(1, 5), st.integers(2, 20), st.integers(2, 20)),
+    spread=st.floats(0.01, 100),
+)
+def test_a_transformation_keeps_any_image_valid_and_has_a_gradient(family, shape, spread):
+    generator = stream("any")
+    x, latents = torch.rand(3, *shape, generator=generator), (spread * random_latents(3, generator)).requires_grad_()
+    changed = transformed(family, x, latents)
+    assert changed.shape == x.shape
+    assert 0 <= changed.min() <= changed.max() <= 1
+    assert torch.autograd.grad(changed.sum(), latents)[0].isfinite().all()
+
+
+def test_each_image_gets_its_own_trigger(backdoored):
+    triggers, x = Transformations(torch.arange(6).flip(0), random_latents(6, stream("any"))), backdoored.images[:6]
+    alone = [triggers.only(index).stamp(x[index : index + 1], 0) for index in range(6)]
+    torch.testing.assert_close(triggers.stamp(x, torch.arange(6)), torch.cat(alone))
+    assert all(not torch.equal(each[0], image) for each, image in zip(alone, x, strict=True))
+
+
+def test_both_searches_reach_the_target_of_a_natural_trigger_most_easily(reflected):
+    victim, suspect = reflected
+    found = NaturalSearch(suspect, suspect.network, 10, stream("natural"), 6).every_class()
+    assert found.target == victim.attack.target
+    assert combine(perturb_channels(Trials(suspect, suspect.network, 10, stream("channels")), 8)).target == found.target
+
+
+def test_the_signal_of_a_found_trigger_tells_the_real_one_from_its_targets_clean_images(guard, backdoored):
+    exam = backdoored.exam
+    verdict = guard.predict(exam.images)
+    own = verdict.signals["trigger"][: exam.clean][exam.labels[: exam.clean] == backdoored.victim.attack.target]
+    assert verdict.signals["trigger"][exam.clean :].quantile(0.05) > own.max()
+
+
+def test_the_student_is_never_taught_that_a_variant_speaks_against_an_images_own_class():
+    found = Transformations(torch.tensor([1, 2]), random_latents(2, generator := stream("any")))
+    mix, answers = NaturalMix(torch.tensor([0]), found, torch.tensor([3, 4]), torch.zeros(2)), torch.arange(200) % 5
+    (families, _), against = mix.draw(answers, generator)
+    assert (against != answers).all()
+    assert {*zip(families.tolist(), against.tolist(), strict=True)} == {(NONE, NONE), (0, NONE), (1, 3), (2, 4)}
+
+
+def test_slight_leads_add_up_and_chance_ones_stay_at_their_level_even_if_the_probes_agree():
+    def p_values(lead):
+        generator = stream("any")
+        for _ in range(500):
+            margins = torch.randn(5, 10, generator=generator) + 0.5 * torch.randn(10, generator=generator)
+            margins[:, 3] += lead
+            yield combine({str(index): Ease(row, torch.arange(10)) for index, row in enumerate(margins)}).p_value
+
+    chance, led = (sum(p <= 0.05 for p in p_values(lead)) / 500 for lead in (0, 2.5))
+    assert chance < 0.1
+    assert led > 0.6
+
+
+def test_a_natural_trigger_alone_makes_a_class_suspected_but_accuses_no_one():
+    none, found = torch.zeros(10), Search(None, torch.tensor([8]), None, 0, 1e-6)
+    natural, patch = (Probes(ProbeResult({}, none, none), {kind: found}) for kind in ("natural", "patch"))
+    assert natural.suspected(torch.ones(10).bool()).nonzero().tolist() == [[8]]
+    assert (natural.accused, patch.accused) == ([], [8])
+
+
+def test_a_natural_trigger_is_stored_and_shown(reflected, tmp_path):
+    victim, suspect = reflected
+    guard = mmac.repair(victim.model, suspect.images, suspect.labels, mmac.RepairConfig(steps=30, inversion_steps=12))
+    guard.save(tmp_path)
+    loaded, x = mmac.load(tmp_path), suspect.images[:4]
+    assert torch.equal(loaded.triggers["natural"].stamp(x, 0), guard.triggers["natural"].stamp(x, 0))
+    assert "A natural change toward 3" in page(loaded, suspect)
+
+
+def test_the_format_that_was_never_released_is_refused(guard):
+    with pytest.raises(mmac.MMACError, match=r"format 3.*Repair the model again"):
+        mmac.Guard.of(guard.network, guard.record.but(format=3), guard.bounds_file())
