@@ -84,7 +84,7 @@ class BudgetRule(Rule):
     def calibrate(self, clean: CleanScores) -> Outliers:
         """Each threshold is the highest of several. The conformal ones are the promises, which a higher one keeps."""
         scores, classes = self.score(clean.scored), clean.scored.original.argmax(1)
-        outliers = self._outliers(clean.scored.unusual * self.covered[classes], classes, clean.calibrating)
+        outliers = self._outliers(scores, classes, clean.calibrating)
         kept = clean.calibrating[~outliers.excluded[clean.calibrating]]
         right = kept[(classes == clean.labels)[kept]]
         self.flags = FlagThreshold(scores[kept], clean.statistics[kept], self.config)

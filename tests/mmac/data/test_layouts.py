@@ -237,8 +237,8 @@ def test_titles_totals_and_spelled_numbers_in_a_table_of_labels(text):
     assert (table.labels, table.absent) == ({"a.png": "3", "b.png": "12"}, [])
 
 
-@pytest.mark.parametrize(("keys", "tested"), [({}, 2), ({"test_every": 2}, 4)])
+@pytest.mark.parametrize(("keys", "tested"), [({}, 3), ({"test_every": 2}, 6)])
 def test_class_folders_alone_give_a_share_of_each_class_to_the_tests(keys, tested, put, tmp_path):
-    put(*(f"{name}/{index}.png" for name in ("cat", "dog") for index in range(8)))
+    put(*(f"{name}/{index}.png" for name in ("cat", "dog") for index in range(12)))
     data = load_dataset(DatasetSpec(name="folder", path=tmp_path, **keys))
-    assert (np.bincount(data.test.labels).tolist(), len(data.train.labels)) == ([tested] * 2, 16 - 2 * tested)
+    assert (np.bincount(data.test.labels).tolist(), len(data.train.labels)) == ([tested] * 2, 24 - 2 * tested)
