@@ -11,14 +11,13 @@ from torch import nn
 from mmac.core.aliases import moved_names
 from mmac.core.errors import MMACError
 from mmac.core.hardware import exact
-from mmac.core.seeding import stream
 from mmac.defenses.base import Finding, ModelScan, NotApplicableError, Space
 from mmac.defenses.case import Case
 from mmac.guard.config import RepairConfig
 from mmac.guard.inputs.validate import configured, validate_input
 from mmac.guard.probes.augmentation_probe import probe_augmentations
-from mmac.guard.probes.evidence import combine, ease_by_probe
-from mmac.guard.probes.trials import Trials
+from mmac.guard.probes.evidence import ATTRACTION_FLOOR
+from mmac.guard.probes.trials import p_value
 from mmac.guard.probes.trigger_inversion import search
 from mmac.method.suspect import Suspect
 
@@ -33,10 +32,7 @@ RECORD = (
 
 
 class Scan(ModelScan):
-    """Tries a faint trigger, a patch, a warp and random distortions, and tests the class that leads in them together.
-
-    It leaves out the guard's natural and channel searches, in which a class of a clean model can lead as clearly.
-    """
+    """Tries a faint trigger, a patch, a warp and random distortions. Each one's best class is tested as an outlier."""
 
     space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
 
@@ -50,11 +46,12 @@ class Scan(ModelScan):
         if suspect.network.classes < 4:
             raise NotApplicableError("a class can't be compared with fewer than three others")
         suspect = suspect.among(suspect.correct().nonzero()[:, 0])
-        searches = search(suspect, self.groups, self.steps, self.seed, kinds=("faint", "patch", "warp"))
-        trials = Trials(suspect, suspect.network, self.groups, stream("scan", self.seed))
-        distortions = probe_augmentations(suspect, RepairConfig(seed=self.seed))
-        target, chance = combine(ease_by_probe(suspect, trials, searches, distortions))
-        named = [target, *(each.target for each in searches.values() if len(searches) * each.p_value <= self.level)]
+        searches = search(suspect, self.groups, self.steps, self.seed, kinds=("faint", "patch", "warp")).values()
+        found = [(each.p_value, each.target) for each in searches]
+        attraction = probe_augmentations(suspect, RepairConfig(seed=self.seed)).attraction
+        found.append((p_value(attraction, ATTRACTION_FLOOR), int(attraction.argmax())))
+        chance = min(len(found) * min(found)[0], 1)
+        named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
         return Finding(chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance)
 
     def on(self, suspect: Suspect) -> Finding:
