@@ -38,12 +38,17 @@ def _board(name: str) -> Callable[[list[Kept]], Table]:
 
 
 def victims(kept: list[Kept]) -> Table:
-    """A victim in each row: its own figures, and those under MMDF, the guard and its repaired model."""
+    """A victim in each row: its own figures, and those under MMDF, the guard and its repaired model.
+
+    Where several studies trained a victim, its own figures are those of the copy that the guard was given.
+    """
     rows, body = pd.concat(each.rows for each in kept), []
     costs = {"fpr": "Guard's FPR"} | (COSTS if rows[rows.defense == "guard"].changed.notna().any() else {})
     held_out = {trigger for each in kept for trigger in each.about["held_out"]}
     for _, own in rows.groupby("victim", sort=False):
-        of = {name: own[own.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
+        guarded = own.study.isin(own.study[own.defense == "guard"])
+        ordered = pd.concat([own[guarded], own[~guarded]])
+        of = {name: ordered[ordered.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
         first = own.iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
@@ -91,7 +96,7 @@ def recipes(kept: list[Kept]) -> Table:
 
 
 def _family(study: str) -> str:
-    return re.sub(r"^(?:proving-small|guard)-((?:checkpoints-)?\w+).*", r"\1", study)
+    return re.sub(r"^(?:proving-small|guard|photographs)-((?:checkpoints-)?\w+).*", r"\1", study)
 
 
 def headline(kept: list[Kept]) -> Table:

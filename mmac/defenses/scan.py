@@ -24,7 +24,7 @@ from mmac.method.suspect import Suspect
 __getattr__ = moved_names(__name__)
 
 # With the default options, from results/. A test holds them to it.
-MEASURED = {"found": 14, "backdoored": 22, "false_alarms": 0, "clean": 13}
+MEASURED = {"found": 18, "backdoored": 36, "false_alarms": 0, "clean": 13}
 RECORD = (
     "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
     "{clean} clean models. No answer of it means that a model is safe."
