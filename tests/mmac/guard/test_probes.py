@@ -52,6 +52,7 @@ def test_each_image_gets_its_own_trigger(backdoored):
     assert all(not torch.equal(each[0], image) for each, image in zip(alone, x, strict=True))
 
 
+@pytest.mark.slow
 def test_both_searches_reach_the_target_of_a_natural_trigger_most_easily(reflected):
     victim, suspect = reflected
     found = NaturalSearch(suspect, suspect.network, 10, stream("natural"), 6).every_class()
@@ -94,6 +95,7 @@ def test_a_natural_trigger_alone_makes_a_class_suspected_but_accuses_no_one():
     assert (natural.accused, patch.accused) == ([], [8])
 
 
+@pytest.mark.slow
 def test_a_natural_trigger_is_stored_and_shown(reflected, tmp_path):
     victim, suspect = reflected
     guard = mmac.repair(victim.model, suspect.images, suspect.labels, mmac.RepairConfig(steps=30, inversion_steps=12))
