@@ -84,7 +84,7 @@ class BudgetRule(Rule):
     def calibrate(self, clean: CleanScores) -> Outliers:
         """Each threshold is the highest of several. The conformal ones are the promises, which a higher one keeps."""
         scores, classes = self.score(clean.scored), clean.scored.original.argmax(1)
-        outliers = self._outliers(scores, classes, clean.calibrating)
+        outliers = self._outliers(scores, clean.scored.unusual * self.covered[classes], classes, clean.calibrating)
         kept = clean.calibrating[~outliers.excluded[clean.calibrating]]
         right = kept[(classes == clean.labels)[kept]]
         self.flags = FlagThreshold(scores[kept], clean.statistics[kept], self.config)
@@ -139,9 +139,10 @@ class BudgetRule(Rule):
             [min(rate, 1) * covered for rate, covered in zip(by_class, self.covered.tolist(), strict=True)],
         )
 
-    def _outliers(self, scores: Tensor, classes: Tensor, calibrating: Tensor) -> Outliers:
-        named, excluded = find_outliers(scores, classes, calibrating, self.suspected)
-        return Outliers(named, excluded & self.config.exclude_outliers)
+    def _outliers(self, scores: Tensor, unusual: Tensor, classes: Tensor, calibrating: Tensor) -> Outliers:
+        """The score names them. Excluding one gives up the promises, so the length of its signals must agree."""
+        by_score, by_length = (find_outliers(each, classes, calibrating, self.suspected) for each in (scores, unusual))
+        return Outliers(by_score.named, by_score.excluded & by_length.excluded & self.config.exclude_outliers)
 
     def _rejected_flags(self) -> int:
         """The flag threshold's rank, if a flag rejects an answer and so is paid for from the budget."""
