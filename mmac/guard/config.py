@@ -151,10 +151,9 @@ class DecisionConfig(RuleChoice, CalibrationConfig):
     @property
     def signals(self) -> dict[str, float]:
         """The weight of each signal that is on."""
-        read = {name: value for name, value in self if not (self.uses_watch_rule and name in BUDGET_ONLY)}
-        return {
-            name.removeprefix("signal_"): each for name, each in read.items() if name.startswith("signal_") and each
-        }
+        unread = BUDGET_ONLY * self.uses_watch_rule
+        weights = {name: value for name, value in self if name.startswith("signal_") and name not in unread}
+        return {name.removeprefix("signal_"): value for name, value in weights.items() if value}
 
 
 class RepairConfig(DecisionConfig, StudentConfig):

@@ -10,7 +10,7 @@ from mmac.core.seeding import stream
 from mmac.guard.config import StudentConfig
 from mmac.guard.probes.augmentation_probe import ProbeResult, probe_augmentations
 from mmac.guard.probes.channel_search import perturb_channels
-from mmac.guard.probes.evidence import Evidence, combine, ease_by_probe
+from mmac.guard.probes.evidence import combine, ease_by_probe
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search, search
@@ -31,13 +31,13 @@ class Probes(NamedTuple):
     Attributes:
         distortions: What random distortions did to it.
         triggers: By kind, the searches in which one class stood out.
-        evidence: What all the probes say together. The watch rule's recipe has none, and no `natural`.
-        natural: The search for natural triggers, with all that it found.
+        likely: The class that all the probes together point to, if any. The watch rule's recipe has no such test.
+        natural: The search for natural triggers, with all that it found. That recipe has none.
     """
 
     distortions: ProbeResult
     triggers: Mapping[str, Search]
-    evidence: Evidence | None = None
+    likely: int | None = None
     natural: NaturalSearch | None = None
 
     @property
@@ -67,7 +67,7 @@ class Probes(NamedTuple):
         A class without clean images has no other protection, so any trigger that stood out counts against it.
         """
         targets = self.targets(CLEAR) + [each for each in self.targets() if not covered[each]]
-        targets += [self.evidence.target] if self.evidence and self.evidence.p_value <= LIKELY else []
+        targets += [] if self.likely is None else [self.likely]
         return class_suspicion(self.distortions.attraction * covered, targets) > 0
 
 
@@ -75,7 +75,7 @@ def probe(suspect: Suspect, config: StudentConfig) -> Probes:
     """Try the distortions and search for a trigger, on images that the model gets right."""
     distortions, steps = probe_augmentations(suspect, config), config.steps_of_inversion
     searches = search(suspect, GROUPS, steps, config.seed, config.precision, config.inverted) if steps else {}
-    evidence, natural = None, None
+    likely, natural = None, None
     if steps and not config.uses_watch_rule:
         network, (natural_steps, channel_steps) = suspect.fast(config.precision), further_steps(steps)
         natural = NaturalSearch(suspect, network, GROUPS, stream("natural", config.seed), natural_steps)
@@ -83,9 +83,9 @@ def probe(suspect: Suspect, config: StudentConfig) -> Probes:
         trials = Trials(suspect, network, GROUPS, stream("channels", config.seed))
         eases = ease_by_probe(suspect, trials, searches, distortions)
         evidence = combine(eases | perturb_channels(trials, channel_steps))
-    likely = evidence.target if evidence and evidence.p_value <= LIKELY else None
+        likely = evidence.target if evidence.p_value <= LIKELY else None
     kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == likely}
-    return Probes(distortions, kept, evidence, natural)
+    return Probes(distortions, kept, likely, natural)
 
 
 def further_steps(steps: int) -> tuple[int, int]:
