@@ -1,4 +1,4 @@
-"""The paper's adaptive attacker, who knows the defense and the defender's clean images."""
+"""The paper's adaptive attacker, who knows the defense, and by default its seed and clean images too."""
 
 from collections.abc import Iterable
 
@@ -7,6 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mmac.attacks.base import Attack
+from mmac.core.hardware import upload
+from mmac.core.seeding import stream
 from mmac.graph.network import Network
 from mmac.graph.sites import Site
 from mmac.guard.config import RepairConfig
@@ -50,6 +52,9 @@ class Adaptation(Training):
 
     Every source image of a batch also appears with the trigger. BatchNorm keeps its stored statistics,
     so the activations that are pushed under the bounds are those that the defender will see.
+
+    Without `adaptive_secrets`, each round has a seed and a clean set of the attacker's own, drawn from the training
+    images. Of the defender's it uses only the number.
     """
 
     def __init__(
@@ -75,9 +80,18 @@ class Adaptation(Training):
     def _trained(self) -> Iterable[nn.Parameter]:
         return self.network.parameters()
 
-    def _study(self, suspect: Suspect) -> None:
+    def _knowledge(self, epoch: int) -> tuple[tuple[Tensor, Tensor], RepairConfig]:
+        """The clean set and the options with which this round runs the defense."""
+        if self.attack.spec.adaptive_secrets:
+            return self.clean, self.defense
+        generator = stream("attacker", self.attack.seed, epoch)
+        drawn = upload(torch.randperm(len(self.labels), generator=generator)[: len(self.clean[1])], self.labels.device)
+        seed = int(torch.randint(2**62, (), generator=generator))
+        return (self.images[drawn], self.labels[drawn]), self.defense.but(seed=seed)
+
+    def _study(self, suspect: Suspect, defense: RepairConfig) -> None:
         """Run the defense on the model as it is now."""
-        self.bounds = list(fit(suspect, self.defense.but(method="mmdf")).bounds.values())
+        self.bounds = list(fit(suspect, defense.but(method="mmdf")).bounds.values())
 
     def _loss(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         sources = self.attack.sources(y)
@@ -91,7 +105,8 @@ class Adaptation(Training):
 
     def epoch(self, epoch: int) -> float:
         current = Network.of(self.model, self.attack.shape, self.network.device)
-        self._study(Suspect(current, *self.clean, ""))
+        clean, defense = self._knowledge(epoch)
+        self._study(Suspect(current, *clean, ""), defense)
         self.recapture(self._capturable)  # the last round's graph holds the last round's bounds
         loss = super().epoch(epoch)
         write_back(self.network, self.model)

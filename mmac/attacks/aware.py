@@ -1,4 +1,4 @@
-"""An attacker who knows the whole guard and the defender's clean images, and trains to keep every signal quiet."""
+"""An attacker who knows the whole guard, and trains to keep every signal quiet."""
 
 from collections.abc import Iterable
 
@@ -9,8 +9,9 @@ from torch.func import functional_call
 
 from mmac.attacks.adaptive import Adaptation
 from mmac.core.hardware import upload
-from mmac.guard.probes.targets import GROUPS
-from mmac.guard.probes.trigger_inversion import Search, search
+from mmac.guard.config import RepairConfig
+from mmac.guard.probes.targets import seek_triggers
+from mmac.guard.probes.trigger_inversion import Search
 from mmac.guard.repair import fit
 from mmac.guard.signals.activations import observe
 from mmac.guard.student.batches import distorted
@@ -28,7 +29,7 @@ class GuardAware(Adaptation):
     latest student made to them. Distorted images are answered as plain ones are, which leaves the next student little
     to unlearn. β weighs the signals' excess over their clean medians. It counts on clean images too, or else the
     model could drift away from the statistics that the signals were learned on. Every class is also made easy to
-    reach by the guard's search for a trigger, so that the target does not stand out.
+    reach by the guard's searches for a trigger, so that the target does not stand out.
     """
 
     _capturable = False  # each step draws its distortions on the CPU
@@ -40,14 +41,11 @@ class GuardAware(Adaptation):
         self._range = (-1 if pattern.min() < 0 else 0), 1
         return [*self.network.parameters(), pattern.requires_grad_()]  # type: ignore[list-item]
 
-    def _study(self, suspect: Suspect) -> None:
-        guard = fit(suspect, self.defense.but(method="guard"))
+    def _study(self, suspect: Suspect, defense: RepairConfig) -> None:
+        guard = fit(suspect, defense.but(method="guard"))
         assert guard.scorer is not None
         self.scorer, self.bounds, self.strengths = guard.scorer, list(guard.bounds.values()), guard.summary.distortions
-        steps = self.defense.steps_of_inversion
-        self.searches = (
-            [*search(suspect, GROUPS, steps, self.defense.seed, kinds=self.defense.inverted).values()] if steps else []
-        )
+        self.searches = [*seek_triggers(suspect, defense)[0].values()]
         own = dict(self.network.graph.named_parameters())
         self.change = {name: w - own[name].detach() for name, w in self.scorer.student.weights.items()}
 

@@ -43,6 +43,9 @@ class AttackSpec(Config):
     adaptive_options: Annotated[dict[str, Any], Added({})] = Field(
         {}, description="changes to the defense that it knows"
     )
+    adaptive_secrets: Annotated[bool, Added(True)] = Field(
+        True, description="whether it has the defender's seed and clean images, or only the code"
+    )
     train: dict[str, Any] = Field({}, description="overrides of the study's training, for this attack")
     weights: Path | None = Field(None, description="a ready checkpoint, in place of training")
     pattern: Path | None = Field(None, description="an image file, for the custom trigger")
@@ -96,6 +99,8 @@ class AttackSpec(Config):
             raise ValueError("adaptive_beta needs a trigger, and a victim that the study trains. Remove it.")
         if self.adaptive_beta is None and (self.adaptive_knows != "bounds" or self.adaptive_options):
             raise ValueError("adaptive_knows and adaptive_options describe an adaptive attack. Give adaptive_beta.")
+        if self.adaptive_beta is None and not self.adaptive_secrets:
+            raise ValueError("adaptive_secrets describes an adaptive attack. Give adaptive_beta.")
         if (self.trigger == "custom") != (self.pattern is not None) or (self.mask and not self.pattern):
             raise ValueError("trigger: custom and a pattern file go together. Give both.")
         if self.weights and self.trigger not in ("custom", "none"):
@@ -161,6 +166,6 @@ class AttackSpec(Config):
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:
-            words += ["guard-aware"] * (self.adaptive_knows == "guard")
+            words += ["guard-aware"] * (self.adaptive_knows == "guard") + ["code-only"] * (not self.adaptive_secrets)
             words.append(f"β={self.adaptive_beta:g}")
         return " ".join(words)

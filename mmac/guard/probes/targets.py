@@ -71,18 +71,26 @@ class Probes(NamedTuple):
         return class_suspicion(self.distortions.attraction * covered, targets) > 0
 
 
+def seek_triggers(suspect: Suspect, config: StudentConfig) -> tuple[dict[str, Search], NaturalSearch | None]:
+    """Each kind of trigger toward every class, and the natural search, which can go on toward one."""
+    if not (steps := config.steps_of_inversion):
+        return {}, None
+    searches = search(suspect, GROUPS, steps, config.seed, config.precision, config.inverted)
+    if config.uses_watch_rule:
+        return searches, None
+    network, generator = suspect.fast(config.precision), stream("natural", config.seed)
+    natural = NaturalSearch(suspect, network, GROUPS, generator, further_steps(steps)[0])
+    return searches | {"natural": natural.every_class()}, natural
+
+
 def probe(suspect: Suspect, config: StudentConfig) -> Probes:
     """Try the distortions and search for a trigger, on images that the model gets right."""
-    distortions, steps = probe_augmentations(suspect, config), config.steps_of_inversion
-    searches = search(suspect, GROUPS, steps, config.seed, config.precision, config.inverted) if steps else {}
-    likely, natural = None, None
-    if steps and not config.uses_watch_rule:
-        network, (natural_steps, channel_steps) = suspect.fast(config.precision), further_steps(steps)
-        natural = NaturalSearch(suspect, network, GROUPS, stream("natural", config.seed), natural_steps)
-        searches["natural"] = natural.every_class()
-        trials = Trials(suspect, network, GROUPS, stream("channels", config.seed))
+    distortions, likely = probe_augmentations(suspect, config), None
+    searches, natural = seek_triggers(suspect, config)
+    if natural:
+        trials = Trials(suspect, natural.network, GROUPS, stream("channels", config.seed))
         eases = ease_by_probe(suspect, trials, searches, distortions)
-        evidence = combine(eases | perturb_channels(trials, channel_steps))
+        evidence = combine(eases | perturb_channels(trials, further_steps(config.steps_of_inversion)[1]))
         likely = evidence.target if evidence.p_value <= LIKELY else None
     kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == likely}
     return Probes(distortions, kept, likely, natural)

@@ -148,6 +148,18 @@ def test_resumed_training_equals_unbroken_training(attack, make_victim, backdoor
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
 
 
+@pytest.mark.parametrize("secrets", [True, False])
+def test_only_an_attacker_with_the_secrets_depends_on_them(make_victim, train_victim, backdoored, secrets):
+    def adapted(part, seed):
+        victim = make_victim("badnet", adaptive_beta=1, adaptive_rounds=1, adaptive_steps=3, adaptive_secrets=secrets)
+        list(victim.learn(train_victim("badnet"), backdoored.clean.take(part), RepairConfig(steps=4, seed=seed)))
+        return torch.cat([weight.detach().flatten() for weight in victim.parameters()])
+
+    known = adapted(slice(0, 120, 2), 0)
+    assert torch.equal(known, adapted(slice(1, 120, 2), 0)) != secrets
+    assert torch.equal(known, adapted(slice(0, 120, 2), 1)) != secrets
+
+
 @pytest.mark.slow
 def test_the_attacker_who_knows_the_guard_gets_more_past_it(make_victim, train_victim, backdoored):
     from mmac.guard.repair import repair
