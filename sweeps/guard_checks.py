@@ -43,6 +43,17 @@ FRESH: dict[str, Any] = {
     "defenses": ["guard", "guard_repaired", "scan", "mm_bd"],
     "search": {"trials": 1, "tune": [], "max_twin_gap": 2},
 }
+# That ResNet-20's attacker goes on to train against the guard: with its code alone, or with its seed and images too.
+ADAPTING = {"adaptive_knows": "guard", "adaptive_beta": 3, "adaptive_lr": 0.0005, "poison_rate": 0.1}
+AWARE: dict[str, Any] = FRESH | {
+    "attacks": [
+        {"trigger": "blended", "strength": 0.1, "symmetric": True, "adaptive_secrets": [False, True], **ADAPTING},
+        {"trigger": "badnet", "adaptive_secrets": False, **ADAPTING},
+    ],
+    "seeds": [0],
+    "defenses": ["guard", "guard_repaired"],
+    "search": {"trials": 1, "tune": []},
+}
 
 STUDIES = {
     "small": [
@@ -65,6 +76,7 @@ STUDIES = {
             for name, learned in (("range", None), ("learned", True))
         ),
         mmac_ray.Study(name="guard-fresh", **FRESH),
+        mmac_ray.Study(name="guard-aware", **AWARE),
         mmac_ray.Study(
             name="scan-clean-digits",
             attacks={"trigger": "none"},

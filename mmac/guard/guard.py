@@ -80,8 +80,10 @@ class Guard:
             detector = Detector(state["scores"], config)
             detector.threshold = state.get("threshold", detector.threshold)
             return cls(network, bounds, detector, record, learned_from=learned_from)
-        if record.format == 3 and not config.uses_watch_rule:
-            raise MMACError("This guard is in format 3, whose rule was never released. Repair the model again.")
+        if record.format in (3, 4) and not config.uses_watch_rule:
+            raise MMACError(
+                f"This guard is in format {record.format}, whose rule was never released. Repair the model again."
+            )
         scorer = Scorer.loaded(network, bounds, state, config.signals)
         rule = rule_for(config).load({name: t for name, t in state.items() if "/" not in name and name != "bias"})
         triggers = {

@@ -1,6 +1,6 @@
-"""The guard's rule: a test for every class and a stricter one for a suspected target, within a budget of changes."""
+"""The guard's rule: one score, which is higher in a suspected class, against thresholds that keep a budget."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,72 +9,71 @@ from mmac.guard.decision.calibration import Verdict
 from mmac.guard.decision.outliers import find_outliers
 from mmac.guard.decision.rule import Budget, CleanScores, FlagThreshold, Outliers, Rule
 from mmac.guard.decision.scorer import Scored
-from mmac.guard.decision.thresholds import conformal_rank, conformal_threshold, gaussian_threshold, tail_threshold
+from mmac.guard.decision.thresholds import conformal_rank, conformal_threshold, tail_threshold
 from mmac.guard.probes.targets import Probes
 from mmac.method.maxima import best_other, margin
 
 CONFIRMED = 0.25  # typical margins, from which the student confirms an answer in full
 CONFIDENT, CONFIDENCE = 1.5, 1.8  # typical margins from which the original is fully confident, and what that adds
-TELLING = ("student", "trigger")  # the signals that rise once the student has unlearned a trigger that was found
+# Of each signal's positive part. Another camera raises the peaks most, and `trigger` is made for this very model.
+WEIGHTS = {"student": 0.5, "peaks": 0.25, "means": 0.5, "features": 0.75, "texture": 0.75, "trigger": 1, "eq4": 0.5}
+SUSPICION = 0.5  # what any answer in a suspected class adds to its score
+DOUBT, DOUBTED = 0.8, 3  # what a unit of doubt adds there, and up to how many. More would hide the other signals
 UNCOVERED = 0.5  # the doubt above which an answer changes, in a suspected class that has no clean image
-AIM = 0.5  # the share of the budget that an estimated tail aims at, so that one guard seldom exceeds it
-OWN = 0.6  # the share of the class budget that the stricter test takes, for the same reason
+AIM = 0.7  # the share of the budget that an estimated tail aims at, so that one guard seldom exceeds it
+CLASS_AIM = 0.5  # the same for a suspected class, whose few images scatter more
 COPIES = 2  # times the budget, that harmlessly changed images may lose
-BIAS = 0.1  # typical margins, by which the student lowers a suspected class's logit
-
-
-class Ranks(NamedTuple):
-    """How the ranks that `max_changed` allows are divided: to the general test, and to each stricter one."""
-
-    general: int
-    targeted: int
+BIAS = 0.1  # typical margins, by which the student lowers the logit of a suspected class that has no clean image
 
 
 class BudgetRule(Rule):
-    """An answer changes, to the student's best other class, if either of two scores is above its class's threshold.
+    """An answer changes, to the student's best other class, if its score is above its class's threshold.
 
-    The tests are kept apart because the student doubts many clean images of a suspected class. In one sum, those would
-    raise the threshold above a trigger that the other signals see plainly.
+    All classes share one threshold, which a class's own budget may raise. A suspected class scores higher, and so
+    draws more of the shared budget.
 
     Attributes:
         suspected: For each class, whether the probes point to it as a target.
         confirmed: The student's margin from which it has no doubt.
-        confidence: What a unit of the original's margin adds to `score`, and the most that all of it adds.
-        telling: For each column of the signals, whether it counts in `targeted_score`.
-        thresholds: For each class, the `score` above which its answers change.
-        targeted_thresholds: The same for `targeted_score`. It is infinite for a class that is not suspected.
+        confidence: What a unit of the original's margin adds to the score, and the most that all of it adds.
+        weights: Of each column of the signals.
+        suspicion_weights: What is added to them in a suspected class.
+        suspicion: What the score gets there: in any case, for a unit of doubt, and for all the doubt at the most.
+        unchecked_doubt: Above which an answer changes, in a suspected class that is not covered.
+        thresholds: For each class, the score above which its answers change.
     """
 
     suspected: Tensor
     confirmed: Tensor
     confidence: Tensor
-    telling: Tensor
+    weights: Tensor
+    suspicion_weights: Tensor
+    suspicion: Tensor
+    unchecked_doubt: Tensor
     thresholds: Tensor
-    targeted_thresholds: Tensor
 
     def doubt(self, scored: Scored) -> Tensor:
-        """0 where the student just confirms the original's answer, and 1 where it is about to prefer another."""
-        return 1 - margin(scored.repaired, scored.original.argmax(1)) / self.confirmed
+        """0 where the student confirms the original's answer, and 1 where it is about to prefer another."""
+        return (1 - margin(scored.repaired, scored.original.argmax(1)) / self.confirmed).clamp(min=0)
 
-    def score(self, scored: Scored) -> Tensor:
-        """Σ max(signals, 0) + the doubt, from 0 to 1, + the original's confidence. It is 0 in an uncovered class.
+    def score(self, scored: Scored, suspected: Tensor | None = None) -> Tensor:
+        """Σ weight · max(signal, 0) + the doubt, up to 1, + the original's confidence. It is 0 in an uncovered class.
 
-        A clean image that is unusual tends to get an uncertain answer, and a triggered one a confident answer.
+        A clean image that is unusual tends to get an uncertain answer, and a triggered one a confident answer. In a
+        class that is `suspected`, by default the rule's own, it is higher, and the doubt and `trigger` count again.
         """
-        chosen = scored.original.argmax(1)
+        chosen, signals, doubt = scored.original.argmax(1), scored.signals.clamp(min=0), self.doubt(scored)
         confidence = (self.confidence[0] * margin(scored.original, chosen)).minimum(self.confidence[1])
-        total = scored.signals.clamp(min=0).sum(1) + self.doubt(scored).clamp(0, 1) + confidence
-        return total * self.covered[chosen]
-
-    def targeted_score(self, scored: Scored) -> Tensor:
-        """The doubt with no limit + the telling signals + ‖max(signals, 0)‖. The signals need a covered class."""
-        signals = (scored.signals * self.telling).sum(1) + scored.unusual
-        return self.doubt(scored) + signals * self.covered[scored.original.argmax(1)]
+        total = (signals * self.weights).sum(1) + doubt.clamp(max=1) + confidence
+        again = self.suspicion[0] + (self.suspicion[1] * doubt).minimum(self.suspicion[2])
+        again = again + (signals * self.suspicion_weights).sum(1)
+        return (total + again * (self.suspected if suspected is None else suspected)[chosen]) * self.covered[chosen]
 
     def forward(self, scored: Scored) -> Verdict:
         chosen, score = scored.original.argmax(1), self.score(scored)
         flagged = (score > self.flags.threshold) & self.covered[chosen]
-        changed = (score > self.thresholds[chosen]) | (self.targeted_score(scored) > self.targeted_thresholds[chosen])
+        unchecked = (self.suspected & ~self.covered)[chosen]
+        changed = (score > self.thresholds[chosen]) | unchecked & (self.doubt(scored) > self.unchecked_doubt)
         if self.config.flag_disagreement:
             disagreeing = (scored.repaired.argmax(1) != chosen) & self.covered[chosen]
             flagged, changed = flagged | disagreeing, changed | disagreeing
@@ -89,30 +88,28 @@ class BudgetRule(Rule):
         right = kept[(classes == clean.labels)[kept]]
         self.flags = FlagThreshold(scores[kept], clean.statistics[kept], self.config)
 
-        ranks, targeted = self._ranks(len(right)), self.targeted_score(clean.scored)
         shared = max(
-            conformal_threshold(scores[right], ranks.general),
-            tail_threshold(scores[right], AIM * self.config.max_changed * ranks.general / self._rank(len(right))),
+            conformal_threshold(scores[right], self._rank(len(right))),
+            tail_threshold(scores[right], AIM * self.config.max_changed),
             self._copies_threshold(clean, ~outliers.excluded[clean.calibrating]),
             0,
         )
-        pooled, pairs = conformal_threshold(targeted[right], conformal_rank(len(right), self._class_aim)), []
-        by_class = (self._by_class(each, classes, right) for each in (scores, targeted))
-        for own, own_targeted, suspected in zip(*by_class, self.suspected.tolist(), strict=True):
-            rank = self._class_rank(len(own))
-            taken = min(ranks.targeted, max(rank - 1, 1)) * suspected  # a single rank goes to the stricter test
-            general = conformal_threshold(own, rank - taken) if rank > taken else torch.inf
-            stricter = max(conformal_threshold(own_targeted, taken), pooled) if taken else torch.inf
-            pairs.append([max(general, shared), max(stricter, gaussian_threshold(own_targeted, self._class_aim))])
-        self.thresholds, stricter_thresholds = map(scores.new_tensor, zip(*pairs, strict=True))
-        self.targeted_thresholds = stricter_thresholds.masked_fill(self.suspected & ~self.covered, UNCOVERED)
+        own = [
+            conformal_threshold(each, self._class_rank(len(each))) for each in self._by_class(scores, classes, right)
+        ]
+        as_suspects = self.score(clean.scored, torch.ones_like(self.suspected))[right]
+        pooled = conformal_threshold(as_suspects, conformal_rank(len(right), CLASS_AIM * self.config.max_class_changed))
+        self.thresholds = scores.new_tensor(own).clamp(min=shared).maximum(max(pooled, 0) * self.suspected)
         return outliers
 
     def fit(self, probes: Probes, covered: Tensor, typical_margin: float) -> Self:
         self.covered, self.suspected, typical = covered, probes.suspected(covered), max(typical_margin, 1e-6)
-        self.telling = covered.new_tensor([name in TELLING for name in self.config.signals])
         self.confirmed = torch.tensor(CONFIRMED * typical, device=covered.device)
         self.confidence = self.confirmed.new_tensor([CONFIDENCE / (CONFIDENT * typical), CONFIDENCE])
+        self.weights = self.confirmed.new_tensor([WEIGHTS[name] for name in self.config.signals])
+        self.suspicion_weights = self.confirmed.new_tensor([name == "trigger" for name in self.config.signals])
+        self.suspicion = self.confirmed.new_tensor([SUSPICION, DOUBT, DOUBT * DOUBTED])
+        self.unchecked_doubt = self.confirmed.new_tensor(UNCOVERED)
         return self
 
     @property
@@ -120,7 +117,7 @@ class BudgetRule(Rule):
         return self.suspected.nonzero()[:, 0].tolist()
 
     def logit_bias(self, probes: Probes, typical_margin: float) -> Tensor:
-        return -BIAS * typical_margin * probes.suspicion(self.covered)
+        return -BIAS * typical_margin * probes.suspicion(self.covered) * ~self.covered
 
     def budget(self, clean: CleanScores, outliers: Outliers) -> Budget:
         """The conformal bounds. An excluded image counts as one more rank, in case it was clean."""
@@ -157,18 +154,6 @@ class BudgetRule(Rule):
     def _by_class(self, scores: Tensor, classes: Tensor, index: Tensor) -> list[Tensor]:
         scores, classes = scores[index].cpu(), classes[index].cpu()
         return [scores[classes == each] for each in range(len(self.covered))]
-
-    @property
-    def _class_aim(self) -> float:
-        return AIM * self.config.max_class_changed
-
-    def _ranks(self, count: int) -> Ranks:
-        """Divide the ranks among so many right answers. By the union bound, the tests together keep the promise."""
-        total, suspects = self._rank(count), int((self.suspected & self.covered).sum())
-        typical = count / max(int(self.covered.sum()), 1)
-        wanted = max(round(OWN * self.config.max_class_changed * (typical + 1)), 1)
-        each = min(wanted, (total - 1) // max(suspects, 1))
-        return Ranks(total - each * suspects, each)
 
     def _copies_threshold(self, clean: CleanScores, kept: Tensor) -> float:
         if clean.copies is None:

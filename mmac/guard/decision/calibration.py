@@ -34,7 +34,7 @@ class GuardVerdict(Verdict):
 
     Attributes:
         original: The unguarded model's answers.
-        signals: Each signal's part in the score, by name.
+        signals: Each signal's value, by name.
     """
 
     original: Tensor

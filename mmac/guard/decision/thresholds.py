@@ -1,7 +1,6 @@
-"""Thresholds from the scores of clean images: the conformal one, which is a promise, and two steadier estimates."""
+"""Thresholds from the scores of clean images: the conformal one, which is a promise, and a steadier estimate."""
 
 import math
-from statistics import NormalDist
 
 from torch import Tensor
 
@@ -20,16 +19,6 @@ def conformal_threshold(scores: Tensor, rank: int) -> float:
     That holds for any distribution (Vovk, Gammerman and Shafer, 2005). With no scores it is −∞.
     """
     return float(scores.topk(min(rank, len(scores))).values[-1]) if len(scores) else -math.inf
-
-
-def gaussian_threshold(scores: Tensor, rate: float) -> float:
-    """The score that a share `rate` would exceed, were they Gaussian; −∞ for fewer than eight.
-
-    It suits a rate of several percent. Among two dozen scores it varies much less than the second highest does.
-    """
-    if len(scores) < FEWEST:
-        return -math.inf
-    return float(scores.mean() + NormalDist().inv_cdf(1 - rate) * scores.std())
 
 
 def tail_threshold(scores: Tensor, rate: float) -> float:

@@ -25,6 +25,7 @@ from mmac.guard.signals.activations import Activations, observe_all
 from mmac.guard.signals.base import Signal
 from mmac.guard.student.model import InputFilter
 from mmac.guard.student.natural_mix import NaturalMix
+from mmac.guard.student.shortcut_mix import ShortcutMix
 from mmac.guard.student.training import interpolate_weights, train_student
 from mmac.method.algorithm import Progress
 from mmac.method.bounds import Clip
@@ -84,9 +85,9 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     probes, covered, typical = probe(learning, config), covered_classes(suspect, splits), learning.typical_margin()
     rule = rule_for(config).fit(probes, covered, typical)
     view, bias = fit_view(learning, probes, config), rule.logit_bias(probes, typical)
-    natural = natural_mix(probes, rule.watched)
+    natural, shortcuts = natural_mix(probes, rule.watched), shortcut_mix(probes, rule.watched)
     distilled = fit_student(
-        suspect, splits, selected, probes, view, bias, config, lambda done: report(steps + done), natural
+        suspect, splits, selected, probes, view, bias, config, lambda done: report(steps + done), natural, shortcuts
     )
     judged = observe_all(network, judges.images)._replace(
         bounded=selected.logits[splits.judging], repaired=distilled.logits
@@ -159,6 +160,13 @@ def natural_mix(probes: Probes, suspected: list[int]) -> NaturalMix | None:
     return NaturalMix.of(probes.natural)
 
 
+def shortcut_mix(probes: Probes, suspected: list[int]) -> ShortcutMix | None:
+    """The shortcuts for the student. They favour the class that the evidence points to, however weakly."""
+    if probes.shortcuts is None or probes.evidence is None:
+        return None
+    return ShortcutMix(probes.shortcuts, sorted({probes.evidence.target, *suspected}))
+
+
 def fit_student(
     suspect: Suspect,
     splits: Splits,
@@ -169,11 +177,12 @@ def fit_student(
     config: StudentConfig,
     progress: Callable[[int], None],
     natural: NaturalMix | None = None,
+    shortcuts: ShortcutMix | None = None,
 ) -> Distilled:
     """Train the student on the ordinary images, and keep as much of its change as the choosing images bear."""
     clip, judges, ordinary = Clip(selected.bounds), suspect.among(splits.judging), suspect.among(splits.ordinary)
     strengths = probes.distortions.strengths
-    trained = train_student(ordinary, clip, view, strengths, probes.inverted, config, progress, natural)
+    trained = train_student(ordinary, clip, view, strengths, probes.inverted, config, progress, natural, shortcuts)
     viewed, floor = torch.cat([*map(view, parts(judges.images))]), min(config.pi, selected.kept) - SLACK
     share, weights, logits = interpolate_weights(judges, viewed, trained, clip, floor)
     return Distilled(Student(weights, view, bias), share, logits + bias)

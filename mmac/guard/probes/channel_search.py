@@ -4,13 +4,14 @@ It assumes nothing about how the trigger looks. A backdoor is a short path from 
 (Wu and Wang, NeurIPS 2021) and ABS (Liu et al., CCS 2019) observe, so the target needs the smallest change.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mmac.core.hardware import upload
+from mmac.graph.network import Hook
 from mmac.graph.sites import Site
 from mmac.guard.probes.trials import Ease, Trials
 
@@ -34,8 +35,29 @@ PERTURBATIONS = {
 }
 
 
-def perturb_channels(trials: Trials, steps: int) -> dict[str, Ease]:
-    """How far each of `PERTURBATIONS`, of the same size for every group of classes, takes images toward it."""
+class Shortcuts(NamedTuple):
+    """For each group of classes, the offsets to late channels that take images toward it.
+
+    Attributes:
+        offsets: By the index of a site, a row for each group and a column for each channel.
+        classes: The class that each group's offsets go to.
+    """
+
+    offsets: Mapping[int, Tensor]
+    classes: Tensor
+
+    def hook(self, inner: Hook, amounts: Tensor) -> Hook:
+        """`inner`, and then the offsets. `amounts` has a row for each image and a column for each group."""
+
+        def shifted(site: Site, x: Tensor) -> Tensor:
+            x = inner(site, x)
+            return x + _per_image(site, amounts @ self.offsets[site.index], x) if site.index in self.offsets else x
+
+        return shifted
+
+
+def perturb_channels(trials: Trials, steps: int) -> tuple[dict[str, Ease], Shortcuts]:
+    """How far each of `PERTURBATIONS`, of one size for every group of classes, takes images; and the late offsets."""
     deviations = []
 
     def record(site: Site, x: Tensor) -> Tensor:
@@ -44,10 +66,20 @@ def perturb_channels(trials: Trials, steps: int) -> dict[str, Ease]:
         return x
 
     trials.network.logits(trials.images[: min(SAMPLE, trials.network.chunk)], record)
-    return {name: _ascend(trials, each, deviations, steps) for name, each in PERTURBATIONS.items()}
+    found = {name: _ascend(trials, each, deviations, steps) for name, each in PERTURBATIONS.items()}
+    ease, changes = found["late offsets"]
+    offsets = {site.index: deviations[site.index].float() * change for site, change in changes.items()}
+    return {name: ease for name, (ease, _) in found.items()}, Shortcuts(offsets, ease.classes)
 
 
-def _ascend(trials: Trials, perturbation: Perturbation, deviations: list[Tensor], steps: int) -> Ease:
+def _per_image(site: Site, values: Tensor, x: Tensor) -> Tensor:
+    """A value for each image and channel, in the type of `x` and ready to be broadcast over it."""
+    return values.view(len(x), *(-1 if axis == site.axis else 1 for axis in range(1, x.ndim))).to(x.dtype)
+
+
+def _ascend(
+    trials: Trials, perturbation: Perturbation, deviations: list[Tensor], steps: int
+) -> tuple[Ease, dict[Site, Tensor]]:
     network, depth = trials.network, len(trials.network.sites)
     sites = network.sites[(first := int(perturbation.start * depth)) : max(int(perturbation.end * depth), first + 1)]
     widths = [site.channels for site in sites]
@@ -59,8 +91,7 @@ def _ascend(trials: Trials, perturbation: Perturbation, deviations: list[Tensor]
         def hook(site: Site, x: Tensor) -> Tensor:
             if site not in own:
                 return site.activate(x)
-            change = own[site].view(len(x), *(-1 if axis == site.axis else 1 for axis in range(1, x.ndim)))
-            return perturbation.apply(site, x, change.to(x.dtype), deviations[site.index])
+            return perturbation.apply(site, x, _per_image(site, own[site], x), deviations[site.index])
 
         return network(x, hook)  # type: ignore[no-any-return]
 
@@ -72,7 +103,7 @@ def _ascend(trials: Trials, perturbation: Perturbation, deviations: list[Tensor]
         changes.detach().copy_(size * _unit(changes.detach() - size * (0.18 + 0.42 * left) * _unit(changes.grad)))
         changes.grad = None
     margins, classes = trials.measure(answer, trials.groups)
-    return Ease(margins / trials.typical, classes)
+    return Ease(margins / trials.typical, classes), dict(zip(sites, changes.detach().split(widths, 1), strict=True))
 
 
 def _unit(rows: Tensor) -> Tensor:

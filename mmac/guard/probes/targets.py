@@ -9,8 +9,8 @@ from torch import Tensor
 from mmac.core.seeding import stream
 from mmac.guard.config import StudentConfig
 from mmac.guard.probes.augmentation_probe import ProbeResult, probe_augmentations
-from mmac.guard.probes.channel_search import perturb_channels
-from mmac.guard.probes.evidence import combine, ease_by_probe
+from mmac.guard.probes.channel_search import Shortcuts, perturb_channels
+from mmac.guard.probes.evidence import Evidence, combine, ease_by_probe
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search, search
@@ -31,14 +31,21 @@ class Probes(NamedTuple):
     Attributes:
         distortions: What random distortions did to it.
         triggers: By kind, the searches in which one class stood out.
-        likely: The class that all the probes together point to, if any. The watch rule's recipe has no such test.
-        natural: The search for natural triggers, with all that it found. That recipe has none.
+        evidence: What all the probes together point to. The watch rule's recipe lacks this and the next two.
+        natural: The search for natural triggers, with all that it found.
+        shortcuts: What the search among the channels found.
     """
 
     distortions: ProbeResult
     triggers: Mapping[str, Search]
-    likely: int | None = None
+    evidence: Evidence | None = None
     natural: NaturalSearch | None = None
+    shortcuts: Shortcuts | None = None
+
+    @property
+    def likely(self) -> int | None:
+        """The class that the evidence points to, if it does so clearly enough for a suspicion."""
+        return self.evidence.target if self.evidence and self.evidence.p_value <= LIKELY else None
 
     @property
     def inverted(self) -> list[Search]:
@@ -85,15 +92,15 @@ def seek_triggers(suspect: Suspect, config: StudentConfig) -> tuple[dict[str, Se
 
 def probe(suspect: Suspect, config: StudentConfig) -> Probes:
     """Try the distortions and search for a trigger, on images that the model gets right."""
-    distortions, likely = probe_augmentations(suspect, config), None
-    searches, natural = seek_triggers(suspect, config)
+    distortions, (searches, natural) = probe_augmentations(suspect, config), seek_triggers(suspect, config)
+    probes = Probes(distortions, searches)
     if natural:
         trials = Trials(suspect, natural.network, GROUPS, stream("channels", config.seed))
-        eases = ease_by_probe(suspect, trials, searches, distortions)
-        evidence = combine(eases | perturb_channels(trials, further_steps(config.steps_of_inversion)[1]))
-        likely = evidence.target if evidence.p_value <= LIKELY else None
-    kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == likely}
-    return Probes(distortions, kept, likely, natural)
+        eases, shortcuts = perturb_channels(trials, further_steps(config.steps_of_inversion)[1])
+        evidence = combine(ease_by_probe(suspect, trials, searches, distortions) | eases)
+        probes = Probes(distortions, searches, evidence, natural, shortcuts)
+    kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == probes.likely}
+    return probes._replace(triggers=kept)
 
 
 def further_steps(steps: int) -> tuple[int, int]:

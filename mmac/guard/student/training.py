@@ -11,7 +11,7 @@ from mmac.core.capture import CapturedStep
 from mmac.core.checkpoints import State, under, within
 from mmac.core.descent import Descent
 from mmac.core.errors import MMACError
-from mmac.core.hardware import autocast, use_bfloat16
+from mmac.core.hardware import autocast, upload, use_bfloat16
 from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
@@ -20,6 +20,7 @@ from mmac.guard.probes.trigger_inversion import Search
 from mmac.guard.student.batches import BATCH, SMALL_BATCH, collages, distorted_batches
 from mmac.guard.student.model import InputFilter
 from mmac.guard.student.natural_mix import NaturalMix
+from mmac.guard.student.shortcut_mix import ShortcutMix
 from mmac.method.bounds import Clip
 from mmac.method.suspect import Suspect
 from mmac.training.loop import SHAPES
@@ -61,6 +62,7 @@ def train_student(
     config: StudentConfig,
     progress: Callable[[int], None],
     natural: NaturalMix | None = None,
+    shortcuts: ShortcutMix | None = None,
 ) -> dict[str, tuple[Tensor, Tensor]]:
     """Distil the original into a bounded copy that sees distorted images (Hinton et al., 2015).
 
@@ -77,6 +79,7 @@ def train_student(
         config: The options.
         progress: Called with the steps done.
         natural: The natural transformations that half of each batch gets.
+        shortcuts: The offsets to late channels that another quarter gets.
 
     Returns:
         Each weight before and after, by name.
@@ -99,20 +102,24 @@ def train_student(
     before = {name: w.detach().clone() for name, w in weights.items()}
     optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
 
-    def gradient(batch: Tensor, index: Tensor, against: Tensor) -> Tensor:
+    def gradient(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor) -> Tensor:
         optimizer.zero_grad()
         total = batch.new_zeros(())
         # Its activations are as large as the teacher's, and each piece casts all the weights again.
-        for x, wanted, ahead in zip(*map(teacher.pieces, (batch, answers[index], against)), strict=True):
+        pieces = map(teacher.pieces, (batch, answers[index], against, amounts[: len(index)]))
+        for x, wanted, ahead, added in zip(*pieces, strict=True):
+            hook = shortcuts.hook(clip, added, wanted.argmax(1)) if shortcuts else clip
             with autocast(device, use_bfloat16(config.precision, device)):
-                logits = student(x, clip) + handicap * (classes == ahead[:, None])
+                logits = student(x, hook) + handicap * (classes == ahead[:, None])
             loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
             (loss * TEMPERATURE**2).backward()
             total += loss.detach()
         return total
 
     mix = (natural, answers.argmax(1).cpu()) if natural else None
-    data = distorted_batches(images, view, strengths, found, generator, steps, size, mix)
+    amounts = shortcuts.draw(steps, size, stream("shortcuts", config.seed)) if shortcuts else torch.zeros(steps, size)
+    batches = distorted_batches(images, view, strengths, found, generator, steps, size, mix)
+    data = ((*batch, added) for batch, added in zip(batches, upload(amounts, device), strict=True))
     gradient(*(first := next(data)))
     slowed = max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
     rate = config.student_lr * (size / BATCH) / slowed
@@ -131,8 +138,8 @@ def train_student(
             | within("moments", descent.state())
         )
 
-    def descend(batch: Tensor, index: Tensor, against: Tensor, rate: Tensor | float) -> Tensor:
-        loss = gradient(batch, index, against)
+    def descend(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor, rate: Tensor | float) -> Tensor:
+        loss = gradient(batch, index, against, amounts)
         descent.step(rate)
         descent.zero_grad()
         return loss

@@ -13,7 +13,9 @@ import mmac
 from mmac.guard.decision.budget_rule import BudgetRule
 from mmac.guard.decision.rule import CleanScores
 from mmac.guard.decision.scorer import Scored
-from mmac.guard.decision.thresholds import gaussian_threshold, tail_threshold
+from mmac.guard.decision.thresholds import tail_threshold
+from mmac.guard.probes.augmentation_probe import ProbeResult
+from mmac.guard.probes.targets import Probes
 from mmac.guard.repair import fit
 from mmac.method.suspect import Suspect
 
@@ -40,10 +42,9 @@ def drawn(rng, tails, count, student_margin=3):
 
 
 def calibrated(scored, labels, config=CONFIG, suspected=()):
-    rule = BudgetRule(config)
-    rule.covered, rule.confirmed = torch.ones(CLASSES, dtype=torch.bool), torch.tensor(1.0)
-    rule.suspected = torch.tensor([c in suspected for c in range(CLASSES)])
-    rule.telling, rule.confidence = torch.arange(5) == 0, torch.tensor([0.3, 1.8])
+    attraction = torch.tensor([float(c in suspected) for c in range(CLASSES)])
+    probes = Probes(ProbeResult({}, attraction, attraction), {})
+    rule = BudgetRule(config.but(signal_trigger=0)).fit(probes, torch.ones(CLASSES, dtype=torch.bool), 4)
     clean = CleanScores(scored, labels, scored.signals[:, 0], torch.arange(len(labels)))
     outliers = rule.calibrate(clean)
     return rule, outliers, rule.budget(clean, outliers)
@@ -138,11 +139,6 @@ def test_triggered_images_in_the_target_class_set_no_threshold(seed, tainted, he
 def test_the_estimated_tail_is_right_for_an_exponential():
     scores = torch.empty(20_000).exponential_(0.5, generator=torch.Generator().manual_seed(0))
     assert tail_threshold(scores, 0.001) == pytest.approx(2 * np.log(1000), rel=0.03)
-
-
-def test_the_gaussian_threshold_is_right_for_a_gaussian():
-    scores = 3 + 2 * torch.randn(20_000, generator=torch.Generator().manual_seed(0))
-    assert (scores > gaussian_threshold(scores, 0.075)).float().mean() == pytest.approx(0.075, rel=0.05)
 
 
 def test_a_verdict_marks_each_changed_answer_and_reject_rejects_them_all(guard, backdoored):

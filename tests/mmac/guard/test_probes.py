@@ -9,9 +9,10 @@ import mmac
 from mmac.core.hardware import CPU
 from mmac.core.seeding import stream
 from mmac.graph.network import Network
+from mmac.graph.sites import Site
 from mmac.guard.page import page
 from mmac.guard.probes.augmentation_probe import ProbeResult
-from mmac.guard.probes.channel_search import perturb_channels
+from mmac.guard.probes.channel_search import Shortcuts, perturb_channels
 from mmac.guard.probes.evidence import combine
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.targets import Probes
@@ -19,6 +20,7 @@ from mmac.guard.probes.transformations import FAMILIES, Transformations, random_
 from mmac.guard.probes.trials import Ease, Trials
 from mmac.guard.probes.trigger_inversion import Search
 from mmac.guard.student.natural_mix import NONE, NaturalMix
+from mmac.guard.student.shortcut_mix import ShortcutMix
 from mmac.method.suspect import Suspect
 
 pytestmark = pytest.mark.filterwarnings("ignore::mmac.MMACWarning")
@@ -57,7 +59,27 @@ def test_both_searches_reach_the_target_of_a_natural_trigger_most_easily(reflect
     victim, suspect = reflected
     found = NaturalSearch(suspect, suspect.network, 10, stream("natural"), 6).every_class()
     assert found.target == victim.attack.target
-    assert combine(perturb_channels(Trials(suspect, suspect.network, 10, stream("channels")), 8)).target == found.target
+    eases, _ = perturb_channels(Trials(suspect, suspect.network, 10, stream("channels")), 8)
+    assert combine(eases).target == found.target
+
+
+def test_a_shortcut_raises_its_own_class_and_never_goes_toward_an_images_answer(guard, backdoored):
+    network, x, y = guard.network, backdoored.images[::8], backdoored.labels[::8]
+    _, shortcuts = perturb_channels(Trials(Suspect(network, x, y, ""), network, 10, stream("channels")), 4)
+    mix, plain = ShortcutMix(shortcuts, [3]), network(x)
+    for group, amounts in enumerate(torch.eye(10)):
+        change = network(x, mix.hook(Site.activate, amounts.expand(len(x), -1), y)) - plain
+        assert change[y != group].mean(0).argmax() == group
+        assert not change[y == group].any()
+
+
+@given(groups=st.integers(2, 10), favoured=st.sets(st.integers(0, 99), min_size=1, max_size=2), size=st.integers(4, 48))
+def test_a_quarter_of_a_batch_gets_one_shortcut_each_and_most_go_to_the_favoured(groups, favoured, size):
+    amounts = ShortcutMix(Shortcuts({}, torch.arange(groups)), favoured).draw(200, size, stream("any"))
+    used = amounts > 0
+    assert used.sum(2).max() == 1
+    assert abs(used.sum() / 200 - size / 4) < 1
+    assert used[:, :, sorted({each % groups for each in favoured})].sum() > used.sum() / 2
 
 
 def test_the_signal_of_a_found_trigger_tells_the_real_one_from_its_targets_clean_images(guard, backdoored):
@@ -105,6 +127,7 @@ def test_a_natural_trigger_is_stored_and_shown(reflected, tmp_path):
     assert "A natural change toward 3" in page(loaded, suspect)
 
 
-def test_the_format_that_was_never_released_is_refused(guard):
-    with pytest.raises(mmac.MMACError, match=r"format 3.*Repair the model again"):
-        mmac.Guard.of(guard.network, guard.record.but(format=3), guard.bounds_file())
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_format_that_was_never_released_is_refused(guard, version):
+    with pytest.raises(mmac.MMACError, match=rf"format {version}.*Repair the model again"):
+        mmac.Guard.of(guard.network, guard.record.but(format=version), guard.bounds_file())
