@@ -23,8 +23,8 @@ from mmac.method.suspect import Suspect
 
 __getattr__ = moved_names(__name__)
 
-# With the default options, from results/. A test holds them to it.
-MEASURED = {"found": 18, "backdoored": 36, "false_alarms": 0, "clean": 13}
+# With the default options, from results/. An alarm that names the wrong class has found nothing.
+MEASURED = {"found": 17, "backdoored": 36, "false_alarms": 0, "clean": 13}
 RECORD = (
     "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
     "{clean} clean models. No answer of it means that a model is safe."

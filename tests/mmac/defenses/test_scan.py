@@ -33,6 +33,7 @@ def test_a_clean_model_is_neither_accused_nor_called_safe(train_victim, backdoor
 
 def test_the_rates_that_it_states_are_those_measured():
     rows = [read(path).rows.query("defense == 'scan' and ~attack_failed") for path in RESULTS.glob("*.json")]
+    rows = [each.assign(tpr=each.tpr * each.named_target.fillna(1)) for each in rows]
     hits, alarms = ([value for each in rows for value in each[column].dropna()] for column in ("tpr", "fpr"))
     counted = [sum(map(bool, hits)), len(hits), sum(map(bool, alarms)), len(alarms)]
     assert counted == list(MEASURED.values())
