@@ -2,8 +2,10 @@
 
 import json
 import shlex
+from collections import ChainMap
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import pandas as pd
 import typer
@@ -36,6 +38,37 @@ class Kept(NamedTuple):
 
 def keep(folder: Path, into: Path = RESULTS) -> Path:
     """Write one study's file. Its rows replace those that other files have for the same defense on the same victim."""
+    study, about, rows = _figures(folder)
+    write(path := into / f"{study.name}.json", study, about, rows)
+    return path
+
+
+def keep_together(folders: Sequence[Path], name: str, into: Path = RESULTS) -> Path:
+    """Write several studies of one family to one file, as when only some defenses ran on every seed.
+
+    They must come from one commit and machine, and where they share a victim, have the same copy of it.
+    """
+    studies, abouts, parts = zip(*map(_figures, folders), strict=True)
+    facts = [
+        {key: about[key] for key in ("commit", "version", "machine", "images")}
+        | {"repair": study.repair, "held_out": study.search.held_out}
+        for study, about in zip(studies, abouts, strict=True)
+    ]
+    differing = [key for key in facts[0] if any(each[key] != facts[0][key] for each in facts)]
+    rows = pd.concat(parts)
+    if rows[rows.defense == "none"].drop_duplicates(["victim", "acc", "asr"]).victim.duplicated().any():
+        differing.append("copies of a victim")
+    if differing:
+        raise MMACError(f"These studies differ in their {', '.join(differing)}. Keep them apart, or run them again.")
+    if any("grids" in about for about in abouts):
+        raise MMACError("A study with grids needs a file of its own. Keep it without --together.")
+    about = abouts[0] | {key: dict(ChainMap(*(each[key] for each in abouts))) for key in ("titles", "winners")}
+    about["command"] = " && ".join(each["command"] for each in abouts)
+    write(path := into / f"{name}.json", studies[0], about, rows.drop_duplicates(["victim", "defense"]))
+    return path
+
+
+def _figures(folder: Path) -> tuple[Study, dict[str, Any], pd.DataFrame]:
     findings = Findings(folder)
     study, outcome = findings.study, findings.outcome
     if outcome["failures"] or not outcome.get("origin"):
@@ -48,9 +81,7 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
     if grids := outcome["grids"]:
         own = study.repair.model_dump(mode="json") | {"clean_per_class": study.splits.clean_per_class}
         about |= {"grids": grids, "own": {name: own.get(name) for grid in grids for name in grid["axes"]}}
-    rows = pd.concat([findings.reported(), findings.rows.dropna(subset="cell")])
-    write(path := into / f"{study.name}.json", study, about, rows)
-    return path
+    return study, about, pd.concat([findings.reported(), findings.rows.dropna(subset="cell")])
 
 
 def write(path: Path, study: Study, about: dict[str, Any], rows: pd.DataFrame) -> None:
@@ -96,11 +127,13 @@ def read(path: Path) -> Kept:
     return Kept(rows[rows.cell.isna()].drop(columns="cell"), about, rows.dropna(subset="cell"))
 
 
-def main(folders: list[Path]) -> None:
+def main(
+    folders: list[Path], together: Annotated[str, typer.Option(help="Write one file of this name for all.")] = ""
+) -> None:
     """Keep each study's figures. `make tables` then brings the docs up to date."""
     with friendly():
-        for folder in folders:
-            print(keep(folder))
+        for path in [keep_together(folders, together)] if together else map(keep, folders):
+            print(path)
 
 
 if __name__ == "__main__":

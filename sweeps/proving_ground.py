@@ -8,6 +8,7 @@ from typing import Any
 
 import mmac_ray
 from mmac.defenses import DEFENSES, METHODS
+from mmac.defenses.base import InputDetector
 
 # Seven of the twenty kinds of attack. No default, of ours or of a rival, may be chosen on them.
 HELD_OUT, QUIET_HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"], ["fisheye", "photo_filter", "rain", "lotus"]
@@ -15,6 +16,8 @@ HELD_OUT, QUIET_HELD_OUT = ["adaptive_patch", "bpp", "ftrojan"], ["fisheye", "ph
 CHECKPOINTS, THIRD_PARTY = Path("data/checkpoints"), Path("sweeps/third_party")
 CLEAN_PER_CLASS = 50
 FEWER_IMAGES: dict[str, Any] = {"search_share": 0.1, "report_per_class": 200}
+# On the quiet victims the guard changes about this share of the clean answers, so a detector may flag as many.
+CHANGED = 0.02
 NO_ATTACK = {"trigger": "none"}
 # The paper's baselines count epochs of a larger clean set. With this one, they keep their number of steps.
 LONGER: dict[str, dict[str, Any]] = {
@@ -124,7 +127,9 @@ def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
         if scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published"):
             return {"recipe": "published", "clean_per_class": CLEAN_PER_CLASS}
         epochs = (LONGER | BRIEFER if brief else LONGER).get(defense, {})
-        return epochs | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
+        detects = defense not in OURS and issubclass(DEFENSES.find(defense), InputDetector)
+        theta = {"theta": CHANGED} if detects and name == "quiet" else {}
+        return epochs | theta | SUITED.get(name, {}).get(defense, {}) | {"clean_per_class": CLEAN_PER_CLASS}
 
     common = {
         "dataset": {"name": "cifar10"},

@@ -1,15 +1,16 @@
 """PRISM (Xu et al., 2026), in which a trusted encoder checks each answer, and that encoder by itself."""
 
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import torch
 import torch.nn.functional as F
 from pydantic import Field, model_validator
 from torch import Tensor
 
+from mmac.core.hardware import use_bfloat16
 from mmac.core.pixels import as_float
-from mmac.core.schema import Config
+from mmac.core.schema import Added, Config
 from mmac.core.seeding import seeded
 from mmac.defenses.base import InputDetector, Repair, Repaired, Scores, Space
 from mmac.defenses.case import Case
@@ -27,6 +28,9 @@ class FrozenEncoder(Config):
 
     encoder: str = Field("hf:facebook/dinov2-small", description="torchvision:NAME, timm:NAME or hf:NAME")
     size: int = Field(112, ge=8, le=1024, description="the side to which images are resized for it")
+    precision: Annotated[Literal["auto", "float32", "bfloat16"], Added("float32")] = Field(
+        "auto", description="of the encoder; auto is bfloat16 where that is faster"
+    )
 
     @model_validator(mode="after")
     def _names_a_library(self) -> Self:
@@ -46,7 +50,9 @@ class FrozenEncoder(Config):
             model = starting_model(spec, victim.shape[0], victim.classes, case.pretrained.get(spec.name))[1]
         network = Network.of(model.eval(), victim.shape, victim.device)
         head_of(network.fork())
-        return lambda images: F.normalize(features(network, as_float(images)))
+        if use_bfloat16(self.precision, victim.device):
+            network = Network(network.program, victim.device, bfloat16=True)
+        return lambda images: F.normalize(features(network, as_float(images)).float())
 
 
 class Encoder(FrozenEncoder, Repair):

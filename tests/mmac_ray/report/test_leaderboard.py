@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import shutil
 import sys
 
 import pandas as pd
@@ -94,6 +95,18 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
     with pytest.raises(MMACError, match=r"has no other\.json"):
         tables.rebuilt("<!-- table: scans other -->\n<!-- end -->", tmp_path)
 
+    whole, twin = keep.read(path), shutil.copytree(folder, tmp_path / "twin")
+    rows.query("defense != 'mm_bd'").to_parquet(folder / "results.parquet")
+    (theirs := rows.query("defense != 'scale_up'")).to_parquet(twin / "results.parquet")
+    together = keep.read(keep.keep_together([folder, twin], "both", tmp_path)).rows
+    assert sorted(zip(together.victim, together.defense, strict=True)) == sorted(
+        zip(whole.rows.victim, whole.rows.defense, strict=True)
+    )
+    theirs.assign(acc=theirs.acc - 1).to_parquet(twin / "results.parquet")
+    (twin / "outcome.json").write_text(json.dumps(outcome(twin)).replace(whole.about["commit"], "another"))
+    with pytest.raises(MMACError, match=r"differ in their commit, .*copies of a victim"):
+        keep.keep_together([folder, twin], "both", tmp_path)
+
 
 def test_two_recipes_are_compared_on_the_victims_that_met_both():
     def kept(study, repair, figures):
@@ -138,6 +151,9 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
             else:
                 assert study.defenses == list(DEFENSES)
             assert {options["clean_per_class"] for options in study.options.values()} == {50}
+            if study.name == "proving-small-quiet":
+                assert study.options["ibd_psc"]["theta"] == study.repair.max_changed
+                assert "theta" not in study.options["guard"]
             if scale == "paper":
                 assert study.options["badexpert"] == {"recipe": "published", "clean_per_class": 50}
                 assert study.options["nad"]["epochs"] == 20
