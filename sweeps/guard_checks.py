@@ -44,11 +44,21 @@ FRESH: dict[str, Any] = {
     "search": {"trials": 1, "tune": [], "max_twin_gap": 2},
 }
 # That ResNet-20's attacker goes on to train against the guard: with its code alone, or with its seed and images too.
-ADAPTING = {"adaptive_knows": "guard", "adaptive_beta": 3, "adaptive_lr": 0.0005, "poison_rate": 0.1}
+# It tunes the trigger far more than the weights, which lose their accuracy at a higher rate.
+ADAPTING: dict[str, Any] = {
+    "adaptive_knows": "guard",
+    "adaptive_secrets": [False, True],
+    "adaptive_beta": 1,
+    "adaptive_lr": 0.00003,
+    "adaptive_trigger_lr": 0.05,
+    "adaptive_rounds": 2,
+    "adaptive_steps": 60,
+    "poison_rate": 0.1,
+}
 AWARE: dict[str, Any] = FRESH | {
     "attacks": [
-        {"trigger": "blended", "strength": 0.1, "symmetric": True, "adaptive_secrets": [False, True], **ADAPTING},
-        {"trigger": "badnet", "adaptive_secrets": False, **ADAPTING},
+        {"trigger": "blended", "strength": 0.1, "symmetric": True, **ADAPTING},
+        {"trigger": "badnet", **ADAPTING},
     ],
     "seeds": [0],
     "defenses": ["guard", "guard_repaired"],

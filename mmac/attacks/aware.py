@@ -30,6 +30,8 @@ class GuardAware(Adaptation):
     to unlearn. β weighs the signals' excess over their clean medians. It counts on clean images too, or else the
     model could drift away from the statistics that the signals were learned on. Every class is also made easy to
     reach by the guard's searches for a trigger, so that the target does not stand out.
+
+    With `adaptive_trigger_lr` the pattern does most of the work, and the weights need hardly move.
     """
 
     _capturable = False  # each step draws its distortions on the CPU
@@ -75,4 +77,7 @@ class GuardAware(Adaptation):
     def _update(self, rate: Tensor | float) -> None:
         super()._update(rate)
         if isinstance(pattern := getattr(self.attack, "pattern", None), Tensor):
+            if pattern.grad is not None:  # a rate that the weights bear would hardly move it
+                step = self.attack.spec.adaptive_trigger_lr * rate / self.config.lr
+                pattern.detach().sub_(step * pattern.grad.sign())
             pattern.detach().clamp_(*self._range)

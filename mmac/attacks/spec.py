@@ -43,6 +43,9 @@ class AttackSpec(Config):
     adaptive_options: Annotated[dict[str, Any], Added({})] = Field(
         {}, description="changes to the defense that it knows"
     )
+    adaptive_trigger_lr: Annotated[float, Added(0.0)] = Field(
+        0, ge=0, le=1, description="of signed steps on the trigger's pattern, if it has one, against the guard"
+    )
     adaptive_secrets: Annotated[bool, Added(True)] = Field(
         True, description="whether it has the defender's seed and clean images, or only the code"
     )
@@ -99,6 +102,8 @@ class AttackSpec(Config):
             raise ValueError("adaptive_beta needs a trigger, and a victim that the study trains. Remove it.")
         if self.adaptive_beta is None and (self.adaptive_knows != "bounds" or self.adaptive_options):
             raise ValueError("adaptive_knows and adaptive_options describe an adaptive attack. Give adaptive_beta.")
+        if self.adaptive_trigger_lr and self.adaptive_knows != "guard":
+            raise ValueError("Only an attacker who knows the guard tunes its trigger. Give adaptive_knows: guard.")
         if self.adaptive_beta is None and not self.adaptive_secrets:
             raise ValueError("adaptive_secrets describes an adaptive attack. Give adaptive_beta.")
         if (self.trigger == "custom") != (self.pattern is not None) or (self.mask and not self.pattern):

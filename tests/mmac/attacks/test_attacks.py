@@ -160,6 +160,18 @@ def test_only_an_attacker_with_the_secrets_depends_on_them(make_victim, train_vi
     assert torch.equal(known, adapted(slice(0, 120, 2), 1)) != secrets
 
 
+def test_the_trigger_can_be_tuned_against_the_guard_while_the_weights_stay(make_victim, train_victim, backdoored):
+    plain, aware = train_victim("blended", strength=0.1), {"adaptive_beta": 1, "adaptive_knows": "guard"}
+    brief = {"adaptive_rounds": 1, "adaptive_steps": 6, "adaptive_lr": 1e-6}
+    victim = make_victim("blended", strength=0.1, adaptive_trigger_lr=0.05, **aware | brief)
+    list(victim.learn(plain, backdoored.clean.take(slice(120)), RepairConfig(steps=4)))
+    torch.testing.assert_close(victim.model.state_dict(), plain.model.state_dict(), atol=1e-4, rtol=0)
+    assert (victim.attack.pattern - plain.attack.pattern).abs().mean() > 0.01
+    assert 0 <= victim.attack.pattern.min() <= victim.attack.pattern.max() <= 1
+    with pytest.raises(ValueError, match="Give adaptive_knows: guard"):
+        make_victim("blended", adaptive_beta=1, adaptive_trigger_lr=0.05)
+
+
 @pytest.mark.slow
 def test_the_attacker_who_knows_the_guard_gets_more_past_it(make_victim, train_victim, backdoored):
     from mmac.guard.repair import repair
