@@ -77,6 +77,29 @@ def seeds(kept: list[Kept]) -> Table:
     return Table("", header, body, 1)
 
 
+def by_seed(kept: list[Kept]) -> Table:
+    """An attack in each row: the guard's figures on each seed in turn. Brackets mark a victim whose attack failed."""
+    rows, body = pd.concat(each.rows for each in kept).sort_values("seed", kind="stable"), []
+    rows = rows.assign(lost=rows.victim.map(rows[rows.defense == "none"].groupby("victim").acc.first()) - rows.acc)
+    columns = {
+        "Undefended ASR": ("none", "asr"),
+        "Guard's ASR": ("guard", "asr"),
+        "Repaired model's ASR": ("guard_repaired", "asr"),
+        "Guard's ACC lost": ("guard", "lost"),
+        "Its FPR": ("guard", "fpr"),
+        "Its worst class loss": ("guard", "class_loss"),
+    }
+
+    def listed(mine: pd.DataFrame, figure: str) -> str:
+        values = mine.dropna(subset=figure)[[figure, "attack_failed"]].itertuples(index=False)
+        return ", ".join(f"({value:z.1f})" if failed else f"{value:z.1f}" for value, failed in values) or "–"
+
+    for attack, own in rows.groupby("attack", sort=False):
+        mark = " (held out)" * (own.trigger.iloc[0] in kept[0].about["held_out"])
+        body.append([f"{attack}{mark}", *(listed(own[own.defense == name], m) for name, m in columns.values())])
+    return Table("", ["Attack", *columns], body, 1)
+
+
 def recipes(kept: list[Kept]) -> Table:
     """A family in each row: mean ASR / ACC lost under the default recipe and the other, on victims that met both."""
     rows = pd.concat(each.rows.assign(usual=not each.about.get("repair")) for each in kept)
@@ -129,9 +152,12 @@ def signals(kept: list[Kept]) -> Table:
 
 
 def asr(kept: list[Kept]) -> Table:
-    """A defense in each row, from the highest mean ASR down, and an attack that took in each column."""
+    """A defense in each row, from the highest mean ASR down, and an attack that took in each column.
+
+    It has the first seed alone, which every defense met.
+    """
     rows = pd.concat(each.rows for each in kept).query("~attack_failed").dropna(subset="asr")
-    rows = rows.drop_duplicates(["victim", "defense"])
+    rows = rows[rows.seed == rows.seed.min()].drop_duplicates(["victim", "defense"])
     attacks = list(rows.attack.unique())
     body = [
         [name_of(mine), *(cell(mine[mine.attack == attack].asr) for attack in attacks)]
@@ -170,6 +196,7 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
     "victims": victims,
     "seeds": seeds,
+    "by_seed": by_seed,
     "recipes": recipes,
     "asr": asr,
     "headline": headline,

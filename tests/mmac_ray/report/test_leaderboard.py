@@ -129,6 +129,24 @@ def test_two_recipes_are_compared_on_the_victims_that_met_both():
     assert table.rows[-1][2:] == ["5.0 / 0.5", "30.0 / 2.0", "30.0 / 3.0", "40.0 / 6.0"]
 
 
+def test_seeds_are_listed_in_turn_and_a_rival_is_compared_on_the_one_that_it_met():
+    columns = ["victim", "seed", "attack_failed", "defense", "acc", "asr", "fpr", "class_loss"]
+    rows = [
+        ["b", 2, True, "none", 80, 40, None, None],
+        ["b", 2, True, "guard", 81, 30, 0, 2],
+        ["c", 1, False, "none", 90, 98, None, None],
+        ["c", 1, False, "guard", 90, 21, 0, 3],
+        ["a", 0, False, "none", 90, 99, None, None],
+        ["a", 0, False, "guard", 88, 1, 0.5, 4],
+        ["a", 0, False, "nad", 70, 5, None, None],
+    ]
+    rows = pd.DataFrame(rows, columns=columns).assign(attack="rain", trigger="rain", given_target=False)
+    kept = [keep.Kept(rows.assign(title=rows.defense), {"held_out": ["rain"]})]
+    (row,) = tables.by_seed(kept).rows
+    assert row[:5] == ["rain (held out)", "99.0, 98.0, (40.0)", "1.0, 21.0, (30.0)", "–", "2.0, 0.0, (-1.0)"]
+    assert tables.asr(kept).rows == [["none", "99.0"], ["nad", "5.0"], ["guard", "1.0"]]
+
+
 def test_the_docs_tables_are_those_that_the_kept_results_give():
     pages = {page.name: page.read_text() for page in tables.PAGES}
     assert tables.MARKED.search(pages["results.md"])
