@@ -83,10 +83,12 @@ class BudgetRule(Rule):
     def calibrate(self, clean: CleanScores) -> Outliers:
         """Each threshold is the highest of several. The conformal ones are the promises, which a higher one keeps."""
         scores, classes = self.score(clean.scored), clean.scored.original.argmax(1)
-        outliers = self._outliers(scores, clean.scored.unusual * self.covered[classes], classes, clean.calibrating)
+        outliers = self._outliers(clean, scores, classes)
         kept = clean.calibrating[~outliers.excluded[clean.calibrating]]
         right = kept[(classes == clean.labels)[kept]]
         self.flags = FlagThreshold(scores[kept], clean.statistics[kept], self.config)
+        if self.config.threshold == "conformal":  # at the default θ it is the highest score, which scatters widely
+            self.flags.threshold.clamp_(min=tail_threshold(scores[kept], self.config.theta))
 
         shared = max(
             conformal_threshold(scores[right], self._rank(len(right))),
@@ -136,10 +138,18 @@ class BudgetRule(Rule):
             [min(rate, 1) * covered for rate, covered in zip(by_class, self.covered.tolist(), strict=True)],
         )
 
-    def _outliers(self, scores: Tensor, unusual: Tensor, classes: Tensor, calibrating: Tensor) -> Outliers:
-        """The score names them. Excluding one gives up the promises, so the length of its signals must agree."""
-        by_score, by_length = (find_outliers(each, classes, calibrating, self.suspected) for each in (scores, unusual))
-        return Outliers(by_score.named, by_score.excluded & by_length.excluded & self.config.exclude_outliers)
+    def _outliers(self, clean: CleanScores, scores: Tensor, classes: Tensor) -> Outliers:
+        """The score names them, with suspicion or without, since a class that is wrongly suspected would hide them.
+
+        Excluding one gives up the promises, so the length of its signals must agree.
+        """
+        plain = self.score(clean.scored, torch.zeros_like(self.suspected))
+        by_score, by_plain, by_length = (
+            find_outliers(each, classes, clean.calibrating, self.suspected)
+            for each in (scores, plain, clean.scored.unusual * self.covered[classes])
+        )
+        excluded = by_score.excluded & by_length.excluded & self.config.exclude_outliers
+        return Outliers(by_score.named | by_plain.named, excluded)
 
     def _rejected_flags(self) -> int:
         """The flag threshold's rank, if a flag rejects an answer and so is paid for from the budget."""
