@@ -29,6 +29,7 @@ LONGER: dict[str, dict[str, Any]] = {
 # A CPU affords the pretrained families only the rivals that did best on the others, and the repairs among them only
 # the guard's number of image passes.
 OURS, BEST_RIVALS = (*METHODS, "guard", "guard_repaired"), ("fine_pruning", "nad", "badexpert", "ted")
+ENCODERS = ("prism", "encoder")  # they need transformers and a download, so only the quiet family has them
 BRIEFER: dict[str, dict[str, Any]] = {"nad": {"teacher_epochs": 14, "epochs": 14}, "fine_pruning": {"epochs": 28}}
 # The ViT does not survive SGD at a hundredth of the repairs' rates, so they get the optimiser that fine-tuned it.
 SUITED: dict[str, dict[str, dict[str, Any]]] = {
@@ -119,9 +120,10 @@ AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
 
 
 def study(name: str, scale: str, **keys: Any) -> mmac_ray.Study:
-    """The defenses, with the same clean images. At the paper's scale, all run, and each has its authors' recipe."""
+    """The defenses, with the same clean images. At the paper's scale, each has its authors' recipe."""
     brief = scale == "small" and name in SUITED
-    defenses = [defense for defense in DEFENSES if not brief or defense in (*OURS, *BEST_RIVALS)]
+    defenses = [defense for defense in DEFENSES.built_in if not brief or defense in (*OURS, *BEST_RIVALS)]
+    defenses = [defense for defense in defenses if name == "quiet" or defense not in ENCODERS]
 
     def options(defense: str) -> dict[str, Any]:
         if scale == "paper" and defense != "guard" and hasattr(DEFENSES.find(defense), "published"):

@@ -167,10 +167,11 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
             if scale == "small" and study.victims()[0].model.pretrained:
                 assert {"mmac", "mmdf", "guard", "guard_repaired"} < set(study.defenses) and len(study.defenses) == 8
             else:
-                assert study.defenses == list(DEFENSES)
+                left_out = set() if study.name.endswith("quiet") else {"prism", "encoder"}
+                assert set(DEFENSES.built_in) - set(study.defenses) == left_out
             assert {options["clean_per_class"] for options in study.options.values()} == {50}
             if study.name == "proving-small-quiet":
-                assert study.options["ibd_psc"]["theta"] == study.repair.max_changed
+                assert study.options["ibd_psc"]["theta"] == study.options["prism"]["theta"] == study.repair.max_changed
                 assert "theta" not in study.options["guard"]
             if scale == "paper":
                 assert study.options["badexpert"] == {"recipe": "published", "clean_per_class": 50}
