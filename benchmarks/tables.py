@@ -129,7 +129,7 @@ def _family(study: str) -> str:
 def headline(kept: list[Kept]) -> Table:
     """Our two, the paper's two, and the best repair and detector of the rivals that met every attack that took."""
     rows = pd.concat(each.rows for each in kept)
-    rivals = rows[~rows.defense.isin([*WHOSE, "none"]) & ~rows.attack_failed]
+    rivals = rows[~rows.defense.isin([*WHOSE, "none"]) & ~rows.attack_failed].dropna(subset="asr")
     rivals = rivals[rivals.groupby("defense").victim.transform("nunique") == rivals.victim.nunique()]
     best = [rivals[rivals.fpr.isna() == kind].groupby("defense").asr.mean().idxmin() for kind in (True, False)]
     whose = {rows[rows.defense == name].title.iloc[0]: by for name, by in WHOSE.items()}
