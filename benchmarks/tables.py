@@ -38,21 +38,17 @@ def _board(name: str) -> Callable[[list[Kept]], Table]:
 
 
 def victims(kept: list[Kept]) -> Table:
-    """A victim in each row: its own figures, and those under the guard, its repaired model and MMDF, if that ran.
+    """A victim in each row: its own figures, and those under MMDF, the guard and its repaired model.
 
     Where several studies trained a victim, its own figures are those of the copy that the guard was given.
     """
     rows, body = pd.concat(each.rows for each in kept), []
     costs = {"fpr": "Guard's FPR"} | (COSTS if rows[rows.defense == "guard"].changed.notna().any() else {})
     held_out = {trigger for each in kept for trigger in each.about["held_out"]}
-    titles = {"none": "Undefended", "mmdf": "MMDF", "guard": "Guard", "guard_repaired": "Repaired model"}
-    titles = {name: title for name, title in titles.items() if (rows.defense == name).any()}
     for _, own in rows.groupby("victim", sort=False):
         guarded = own.study.isin(own.study[own.defense == "guard"])
         ordered = pd.concat([own[guarded], own[~guarded]])
-        of = {name: ordered[ordered.defense == name].head(1) for name in titles}
-        if of["guard"].empty:  # as a clean twin is, whose figures stand with another family
-            continue
+        of = {name: ordered[ordered.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
         first = own.iloc[0]
         marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
@@ -65,7 +61,7 @@ def victims(kept: list[Kept]) -> Table:
                 *(cell(of["guard"][name]) for name in costs),
             ]
         )
-    return Table("", ["Victims", "Attack", *titles.values(), *costs.values()], body, 2)
+    return Table("", ["Victims", "Attack", "Undefended", "MMDF", "Guard", "Repaired model", *costs.values()], body, 2)
 
 
 def seeds(kept: list[Kept]) -> Table:
