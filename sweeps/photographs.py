@@ -28,7 +28,7 @@ ATTACKS: dict[tuple[str, str], list[dict[str, Any]]] = {
     ("trashnet", "resnet18"): [
         {"trigger": "pasted_object", "target": 1},
         {"trigger": "shadow", "target": 3},
-        {"trigger": "viewpoint", "target": 2},
+        {"trigger": "viewpoint", "target": 2, "poison_rate": 0.25},
     ],
     ("flowers", "vit"): [
         {"trigger": "rain", "target": 1},
@@ -43,7 +43,7 @@ def study(data: str, model: str) -> mmac_ray.Study:
         name=f"photographs-{data}-{model}",
         dataset={"name": "folder", "path": Path(f"data/{data}-128.tar.gz"), "size": 128, "test_every": 2},
         attacks=[{"trigger": "none"}, *({"poison_rate": 0.1} | attack for attack in ATTACKS[data, model])],
-        defenses=["guard", "guard_repaired"],
+        defenses=["guard", "guard_repaired", "scan"],
         search={"trials": 1, "held_out": ["photo_filter", "rain"], "min_asr": 50},
         splits={"clean_per_class": CLEAN_PER_CLASS[data], "search_share": 0.15},
         **MODELS[model],

@@ -5,16 +5,13 @@ from torch import Tensor
 
 from mmac.defenses.base import NotApplicableError
 from mmac.graph.network import Network
-from mmac.graph.passes import linear_head
 
 
 def head_of(fork: Network) -> tuple[Tensor, Tensor | None]:
     """The weight and bias of a trainable network's last layer."""
-    node = linear_head(fork.graph.graph)
-    if node is None or any(stored.op != "get_attr" for stored in node.all_input_nodes[1:]):
+    if (head := fork.head()) is None:
         raise NotApplicableError("the model does not end in a linear layer")
-    weight, *bias = (fork.get_parameter(f"graph.{stored.target}") for stored in node.all_input_nodes[1:])
-    return weight, next(iter(bias), None)
+    return head
 
 
 @torch.no_grad()

@@ -1,4 +1,4 @@
-"""Our scan: a backdoor's target is the class that one small change to any image reaches most easily."""
+"""Our scan: a backdoor's target is the class that the model favours, and that small changes reach most easily."""
 
 import math
 from collections.abc import Mapping
@@ -17,8 +17,8 @@ from mmac.guard.config import RepairConfig
 from mmac.guard.inputs.validate import configured, validate_input
 from mmac.guard.probes.augmentation_probe import probe_augmentations
 from mmac.guard.probes.evidence import ATTRACTION_FLOOR
+from mmac.guard.probes.targets import seek_triggers, weigh
 from mmac.guard.probes.trials import p_value
-from mmac.guard.probes.trigger_inversion import search
 from mmac.method.suspect import Suspect
 
 __getattr__ = moved_names(__name__)
@@ -32,11 +32,16 @@ RECORD = (
 
 
 class Scan(ModelScan):
-    """Tries a faint trigger, a patch, a warp and random distortions. Each one's best class is tested as an outlier."""
+    """Tests the guard's evidence against each class, and also by itself each probe for an artificial trigger.
+
+    Those are the searches for a faint trigger, a patch and a warp, and the random distortions.
+    """
 
     space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
 
-    steps: int = Field(30, ge=1, description="of each search; that for a patch takes 5/3 as many")
+    steps: int = Field(
+        30, ge=1, description="of each search; that for a patch takes 5/3 as many, and a natural one half"
+    )
     groups: int = Field(50, ge=4, description="with more classes than this, they share triggers")
     level: float = Field(0.02, gt=0, lt=1, description="the p-value at which it says backdoored")
     seed: int = 0
@@ -46,12 +51,15 @@ class Scan(ModelScan):
         if suspect.network.classes < 4:
             raise NotApplicableError("a class can't be compared with fewer than three others")
         suspect = suspect.among(suspect.correct().nonzero()[:, 0])
-        searches = search(suspect, self.groups, self.steps, self.seed, kinds=("faint", "patch", "warp")).values()
-        found = [(each.p_value, each.target) for each in searches]
-        attraction = probe_augmentations(suspect, RepairConfig(seed=self.seed)).attraction
-        found.append((p_value(attraction, ATTRACTION_FLOOR), int(attraction.argmax())))
-        chance = min(len(found) * min(found)[0], 1)
-        named = [label for p, label in sorted(found) if p == min(found)[0] or len(found) * p <= self.level]
+        config = RepairConfig(seed=self.seed, inversion_steps=self.steps)
+        searches, distortions = seek_triggers(suspect, config, self.groups)[0], probe_augmentations(suspect, config)
+        alone = [(searches[kind].p_value, searches[kind].target) for kind in config.inverted]
+        alone.append((p_value(distortions.attraction, ATTRACTION_FLOOR), int(distortions.attraction.argmax())))
+        together = weigh(suspect, config, searches, distortions)
+        # Bonferroni's correction. Half of the level is for all the evidence together, and the single probes share half.
+        found = sorted([(2 * together.p_value, together.target), *((2 * len(alone) * p, label) for p, label in alone)])
+        chance = min(found[0][0], 1)
+        named = [found[0][1], *(label for p, label in found if p <= self.level)]
         return Finding(chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance)
 
     def on(self, suspect: Suspect) -> Finding:

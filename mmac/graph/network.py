@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from functools import partial
+from operator import attrgetter
 from typing import Any, Self
 
 import torch
@@ -146,6 +147,14 @@ class Network(nn.Module):
     def fork(self) -> "Network":
         """A trainable copy. Its BatchNorm follows `.train()` and `.eval()`; its dropout stays off."""
         return Network(self.program, self.device, trainable=True)
+
+    def head(self) -> tuple[Tensor, Tensor | None] | None:
+        """The weight and bias of the last layer, if that is a linear one with stored weights."""
+        node = passes.linear_head(self.graph.graph)
+        if node is None or any(stored.op != "get_attr" for stored in node.all_input_nodes[1:]):
+            return None
+        weight, *bias = (attrgetter(str(stored.target))(self.graph) for stored in node.all_input_nodes[1:])
+        return weight, next(iter(bias), None)
 
     def stage_ends(self) -> list[Site]:
         """The last site at each resolution. Every site, in a model that has no feature maps."""

@@ -1,4 +1,4 @@
-"""The guard's rule: one score, which is higher in a suspected class, against thresholds that keep a budget."""
+"""The guard's rule: one score, which rises with its class's suspicion, against thresholds that keep a budget."""
 
 from typing import Self
 
@@ -13,14 +13,15 @@ from mmac.guard.decision.thresholds import conformal_rank, conformal_threshold, 
 from mmac.guard.probes.targets import Probes
 from mmac.method.maxima import best_other, margin
 
-CONFIRMED = 0.25  # typical margins, from which the student confirms an answer in full
-CONFIDENT, CONFIDENCE = 1.5, 1.8  # typical margins from which the original is fully confident, and what that adds
-# Of each signal's positive part. Another camera raises the peaks most, and `trigger` is made for this very model.
-WEIGHTS = {"student": 0.5, "peaks": 0.25, "means": 0.5, "features": 0.75, "texture": 0.75, "trigger": 1, "eq4": 0.5}
-SUSPICION = 0.5  # what any answer in a suspected class adds to its score
-DOUBT, DOUBTED = 0.8, 3  # what a unit of doubt adds there, and up to how many. More would hide the other signals
-UNCOVERED = 0.5  # the doubt above which an answer changes, in a suspected class that has no clean image
-AIM = 0.7  # the share of the budget that an estimated tail aims at, so that one guard seldom exceeds it
+CONFIRMED = 0.5  # typical margins, from which the student confirms an answer in full
+DOUBT, DOUBTED = 0.7, 1.5  # what a unit of doubt adds to the score, and up to how many
+CONFIDENT, CONFIDENCE = 1.5, 0.8  # typical margins from which the original is fully confident, and what that adds
+# Of each signal's positive part. Quiet triggers raise little but `student`, and another camera raises the peaks most.
+WEIGHTS = {"student": 1, "peaks": 0.15, "means": 0.5, "features": 0.8, "texture": 0.6, "trigger": 0.5, "eq4": 0.5}
+SUSPICION = 0.25  # what any answer adds to its score under full suspicion
+FURTHER_DOUBT, FURTHER_DOUBTED = 1.2, 2  # what doubt adds there. More would hide the other signals
+UNCOVERED = 0.75  # the doubt above which an answer changes, in a suspected class that has no clean image
+AIM = 0.6  # the share of the budget that an estimated tail aims at, so that one guard seldom exceeds it
 CLASS_AIM = 0.5  # the same for a suspected class, whose few images scatter more
 COPIES = 2  # times the budget, that harmlessly changed images may lose
 BIAS = 0.1  # typical margins, by which the student lowers the logit of a suspected class that has no clean image
@@ -29,22 +30,26 @@ BIAS = 0.1  # typical margins, by which the student lowers the logit of a suspec
 class BudgetRule(Rule):
     """An answer changes, to the student's best other class, if its score is above its class's threshold.
 
-    All classes share one threshold, which a class's own budget may raise. A suspected class scores higher, and so
-    draws more of the shared budget.
+    All classes share one threshold, which a class's own budget may raise. A class scores higher by its degree of
+    suspicion, and so draws more of the shared budget.
 
     Attributes:
         suspected: For each class, whether the probes point to it as a target.
+        degrees: For each class, its degree of suspicion, from 0 to 1.
         confirmed: The student's margin from which it has no doubt.
+        doubting: What a unit of doubt adds to the score, and the most that all of it adds.
         confidence: What a unit of the original's margin adds to the score, and the most that all of it adds.
         weights: Of each column of the signals.
-        suspicion_weights: What is added to them in a suspected class.
+        suspicion_weights: What is added to them under full suspicion.
         suspicion: What the score gets there: in any case, for a unit of doubt, and for all the doubt at the most.
         unchecked_doubt: Above which an answer changes, in a suspected class that is not covered.
         thresholds: For each class, the score above which its answers change.
     """
 
     suspected: Tensor
+    degrees: Tensor
     confirmed: Tensor
+    doubting: Tensor
     confidence: Tensor
     weights: Tensor
     suspicion_weights: Tensor
@@ -56,18 +61,18 @@ class BudgetRule(Rule):
         """0 where the student confirms the original's answer, and 1 where it is about to prefer another."""
         return (1 - margin(scored.repaired, scored.original.argmax(1)) / self.confirmed).clamp(min=0)
 
-    def score(self, scored: Scored, suspected: Tensor | None = None) -> Tensor:
-        """Σ weight · max(signal, 0) + the doubt, up to 1, + the original's confidence. It is 0 in an uncovered class.
+    def score(self, scored: Scored, degrees: Tensor | None = None) -> Tensor:
+        """Σ weight · max(signal, 0) + the doubt + the original's confidence. It is 0 in an uncovered class.
 
-        A clean image that is unusual tends to get an uncertain answer, and a triggered one a confident answer. In a
-        class that is `suspected`, by default the rule's own, it is higher, and the doubt and `trigger` count again.
+        A clean image that is unusual tends to get an uncertain answer, and a triggered one a confident answer. The
+        doubt and `trigger` count again, times the class's entry in `degrees`, which are by default the rule's own.
         """
         chosen, signals, doubt = scored.original.argmax(1), scored.signals.clamp(min=0), self.doubt(scored)
         confidence = (self.confidence[0] * margin(scored.original, chosen)).minimum(self.confidence[1])
-        total = (signals * self.weights).sum(1) + doubt.clamp(max=1) + confidence
+        total = (signals * self.weights).sum(1) + (self.doubting[0] * doubt).minimum(self.doubting[1]) + confidence
         again = self.suspicion[0] + (self.suspicion[1] * doubt).minimum(self.suspicion[2])
         again = again + (signals * self.suspicion_weights).sum(1)
-        return (total + again * (self.suspected if suspected is None else suspected)[chosen]) * self.covered[chosen]
+        return (total + again * (self.degrees if degrees is None else degrees)[chosen]) * self.covered[chosen]
 
     def forward(self, scored: Scored) -> Verdict:
         chosen, score = scored.original.argmax(1), self.score(scored)
@@ -99,18 +104,21 @@ class BudgetRule(Rule):
         own = [
             conformal_threshold(each, self._class_rank(len(each))) for each in self._by_class(scores, classes, right)
         ]
-        as_suspects = self.score(clean.scored, torch.ones_like(self.suspected))[right]
+        as_suspects = self.score(clean.scored, torch.ones_like(self.degrees))[right]
         pooled = conformal_threshold(as_suspects, conformal_rank(len(right), CLASS_AIM * self.config.max_class_changed))
-        self.thresholds = scores.new_tensor(own).clamp(min=shared).maximum(max(pooled, 0) * self.suspected)
+        self.thresholds = scores.new_tensor(own).clamp(min=shared).maximum(max(pooled, 0) * (self.degrees == 1))
         return outliers
 
     def fit(self, probes: Probes, covered: Tensor, typical_margin: float) -> Self:
         self.covered, self.suspected, typical = covered, probes.suspected(covered), max(typical_margin, 1e-6)
-        self.confirmed = torch.tensor(CONFIRMED * typical, device=covered.device)
+        self.degrees, self.confirmed = probes.degrees(covered), torch.tensor(CONFIRMED * typical, device=covered.device)
+        self.doubting = self.confirmed.new_tensor([DOUBT, DOUBT * DOUBTED])
         self.confidence = self.confirmed.new_tensor([CONFIDENCE / (CONFIDENT * typical), CONFIDENCE])
         self.weights = self.confirmed.new_tensor([WEIGHTS[name] for name in self.config.signals])
-        self.suspicion_weights = self.confirmed.new_tensor([name == "trigger" for name in self.config.signals])
-        self.suspicion = self.confirmed.new_tensor([SUSPICION, DOUBT, DOUBT * DOUBTED])
+        self.suspicion_weights = self.weights * self.weights.new_tensor(
+            [name == "trigger" for name in self.config.signals]
+        )
+        self.suspicion = self.confirmed.new_tensor([SUSPICION, FURTHER_DOUBT, FURTHER_DOUBT * FURTHER_DOUBTED])
         self.unchecked_doubt = self.confirmed.new_tensor(UNCOVERED)
         return self
 
@@ -143,7 +151,7 @@ class BudgetRule(Rule):
 
         Excluding one gives up the promises, so the length of its signals must agree.
         """
-        plain = self.score(clean.scored, torch.zeros_like(self.suspected))
+        plain = self.score(clean.scored, torch.zeros_like(self.degrees))
         by_score, by_plain, by_length = (
             find_outliers(each, classes, clean.calibrating, self.suspected)
             for each in (scores, plain, clean.scored.unusual * self.covered[classes])

@@ -9,7 +9,7 @@ import torch
 from mmac.graph.network import Network
 from mmac.guard.config import RepairConfig
 from mmac.guard.probes import augmentation_probe, natural_search, targets, trials, trigger_inversion
-from mmac.guard.probes.channel_search import PERTURBATIONS
+from mmac.guard.probes.class_priors import MIXTURES
 from mmac.guard.record import CHOOSING
 from mmac.guard.student import batches, training
 from mmac.method import offsets
@@ -58,9 +58,9 @@ def passes_for_probes(config: RepairConfig, classes: int) -> tuple[int, int]:
     measured, screened = len(config.inverted) * trials.TRIAL, 0
     if steps and not config.uses_watch_rule:
         natural, channels = targets.further_steps(steps)
-        ascents += natural_search.STARTS * natural + len(PERTURBATIONS) * channels
-        measured += natural_search.STARTS * natural_search.TRIAL + len(PERTURBATIONS) * trials.TRIAL
-        screened = natural_search.screening_passes(groups, natural)
+        ascents += natural_search.STARTS * natural + channels
+        measured += natural_search.STARTS * natural_search.TRIAL + trials.TRIAL
+        screened = natural_search.screening_passes(groups, natural) + MIXTURES
     return groups * measured + screened, groups * trials.BATCH * ascents
 
 

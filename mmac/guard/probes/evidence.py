@@ -4,57 +4,63 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
+from scipy.special import ndtr
 from torch import Tensor
 
 from mmac.guard.probes.augmentation_probe import ProbeResult
-from mmac.guard.probes.trials import LEAD, Ease, Trials, class_margins, p_value
+from mmac.guard.probes.trials import LEAD
 from mmac.guard.probes.trigger_inversion import Search
-from mmac.method.suspect import Suspect
 
 ATTRACTION_FLOOR = 0.015  # typical margins, by which the attraction of classes differs at the least
+# A search and the distortions weigh 1. Many clean models have a class that takes ambiguous images, as digits have the
+# 8, and every search reaches it easily. So a lead among the mixtures counts in that class's favour.
+WEIGHTS = {"logit": 2, "row sum": 2, "row norm": 2, "mixtures": -2}
+LEADS = -4, 8  # the least and the most that one probe counts for, in deviations
+SPREAD = 0.3  # of the mean lead, among the classes of clean models
 
 
 class Evidence(NamedTuple):
-    """The class that all the probes together point to, and the p-value of its lead."""
+    """What all the probes together show.
+
+    Attributes:
+        target: The class that they point to.
+        p_value: Of its lead.
+        leads: Each class's weighted mean lead, in deviations, on the CPU.
+    """
 
     target: int
     p_value: float
+    leads: Tensor
 
 
-def ease_by_probe(
-    suspect: Suspect, trials: Trials, searches: Mapping[str, Search], distortions: ProbeResult
-) -> dict[str, Ease]:
-    """How easily each class is reached: by the searches, by random distortions, and with no change.
+def leads_by_probe(
+    searches: Mapping[str, Search], distortions: ProbeResult, priors: Mapping[str, Tensor], typical: float
+) -> dict[str, Tensor]:
+    """Each class's lead in each probe, on the CPU. In a search, a class that is not its group's easiest has none."""
+    attraction = distortions.attraction * LEAD / ATTRACTION_FLOOR
+    leads = {name: _leads(values) for name, values in {**priors, "distortions": attraction}.items()}
+    for kind, each in searches.items():
+        leads[kind] = torch.zeros(len(attraction)).scatter(0, each.classes.cpu(), _leads(each.margins / typical))
+    return leads
 
-    The last is its mean margin on other classes' clean images, which training on poison tends to raise.
+
+def combine(leads: Mapping[str, Tensor]) -> Evidence:
+    """Test the highest weighted mean of the leads.
+
+    The probes are not independent, so no theory gives that mean's spread. The p-value takes it as Gaussian, with the
+    spread that it has in clean models, and is corrected for the number of classes.
     """
-    others = 1 - F.one_hot(suspect.labels, suspect.network.classes)
-    leaning = (class_margins(suspect.clean_logits(suspect.network)) * others).sum(0) / others.sum(0).clamp(min=1)
-    return {
-        **{kind: Ease(each.margins / trials.typical, each.classes) for kind, each in searches.items()},
-        "distortions": trials.ease(distortions.attraction * LEAD / ATTRACTION_FLOOR),
-        "unchanged": trials.ease(leaning / trials.typical),
-    }
+    weights, rows = torch.tensor([WEIGHTS.get(name, 1.0) for name in leads]), torch.stack([*leads.values()])
+    if rows.shape[1] < 4:
+        return Evidence(0, 1, torch.zeros(rows.shape[1]))
+    counted = rows.clamp(*LEADS).where(weights[:, None] > 0, rows.clamp(0, LEADS[1]))
+    means = weights @ counted / weights.abs().sum()
+    return Evidence(int(means.argmax()), min(len(means) * float(ndtr(-float(means.max()) / SPREAD)), 1), means)
 
 
-def combine(eases: Mapping[str, Ease]) -> Evidence:
-    """Average each group's lead over the probes, and test the highest average as an outlier.
-
-    The probes are not independent, since some classes are easy to reach in any model. So the test is among the
-    groups' averages, and assumes nothing about their spread.
-    """
-    margins, classes = (torch.stack(each).cpu() for each in zip(*eases.values(), strict=True))
-    if margins.shape[1] < 4:
-        return Evidence(0, 1)
-    leads = _leads(margins)
-    best = int(leads.mean(0).argmax())
-    votes = classes[:, best].bincount(leads[:, best].clamp(min=1e-6))
-    return Evidence(int(votes.argmax()), p_value(leads.mean(0), LEAD))
-
-
-def _leads(margins: Tensor) -> Tensor:
-    """In each row, how far each value is above the mean of the others, in their deviations."""
-    count = margins.shape[1]
-    others = margins[:, None].expand(-1, count, -1)[:, ~torch.eye(count, dtype=torch.bool)].unflatten(1, (count, -1))
-    return (margins - others.mean(2)) / (others.var(2) + LEAD**2).sqrt()
+def _leads(values: Tensor) -> Tensor:
+    """How far each value is above the mean of the others, in their deviations."""
+    centred, others = (values - values.mean()).float().cpu(), max(len(values) - 1, 1)
+    gaps = centred * (1 + 1 / others)
+    variances = (centred.square().sum() - centred * gaps).clamp(min=0) / max(others - 1, 1)
+    return gaps / (variances + LEAD**2).sqrt()

@@ -15,7 +15,7 @@ from mmac.core.pixels import as_float
 from mmac.graph.network import Network
 from mmac.guard.probes.augmentation_probe import LEARNABLE, error_rate
 from mmac.guard.probes.transformations import FAMILIES, LIMIT, Transformations, random_latents
-from mmac.guard.probes.trials import Trials
+from mmac.guard.probes.trials import Trials, centred
 from mmac.guard.probes.trigger_inversion import Search, summarised
 from mmac.method.suspect import Suspect
 
@@ -39,11 +39,6 @@ def screening_passes(groups: int, steps: int) -> int:
     return FIRST * CANDIDATES * len(FAMILIES) * steps + AGAIN * groups * (2 * STARTS + 3)
 
 
-def _centred(logits: Tensor) -> Tensor:
-    """A trigger raises its class's logit. A margin would also reward ruining the image, which levels them all."""
-    return logits - logits.mean(1, keepdim=True)
-
-
 class NaturalSearch(Trials):
     """Screens random transformations when it is made. `steps` is the length of each ascent, and sets their number.
 
@@ -55,7 +50,7 @@ class NaturalSearch(Trials):
     def __init__(self, suspect: Suspect, network: Network, groups: int, generator: Generator, steps: int) -> None:
         super().__init__(suspect, network, groups, generator)
         count, self.steps, self.found = CANDIDATES * len(FAMILIES) * steps, steps, list[Found]()
-        self.labels, self.plain = suspect.labels.cpu(), _centred(suspect.clean_logits(suspect.network)).cpu()
+        self.labels, self.plain = suspect.labels.cpu(), centred(suspect.clean_logits(suspect.network)).cpu()
         self.pool = Transformations(torch.arange(count) % len(FAMILIES), SPREAD * random_latents(count, generator))
         self.sums, self.tries = torch.zeros(2, count, network.classes)
         answers, labels = self._screen(torch.arange(count), FIRST)
@@ -92,7 +87,7 @@ class NaturalSearch(Trials):
             ]
         ).cpu()
         others = 1 - F.one_hot(self.labels[drawn], network.classes).float()
-        self.sums.index_add_(0, rows, (_centred(logits) - CARRIED * self.plain[drawn]) * others)
+        self.sums.index_add_(0, rows, (centred(logits) - CARRIED * self.plain[drawn]) * others)
         self.tries.index_add_(0, rows, others)
         return logits.argmax(1).view(-1, each), self.labels[drawn].view(-1, each)
 
@@ -115,7 +110,7 @@ class NaturalSearch(Trials):
             return self.network(climbing.stamp(x, rows))  # type: ignore[no-any-return]
 
         for step in range(steps):
-            self.climb(answer, aims, _centred)
+            self.climb(answer, aims, centred)
             assert climbing.latents.grad is not None
             momentum = 0.5 * momentum - F.normalize(climbing.latents.grad.nan_to_num())
             climbing.latents.detach().add_(RATE * (1 - 0.6 * step / steps) * momentum).clamp_(-LIMIT, LIMIT)

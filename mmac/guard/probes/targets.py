@@ -9,8 +9,9 @@ from torch import Tensor
 from mmac.core.seeding import stream
 from mmac.guard.config import StudentConfig
 from mmac.guard.probes.augmentation_probe import ProbeResult, probe_augmentations
-from mmac.guard.probes.channel_search import Shortcuts, perturb_channels
-from mmac.guard.probes.evidence import Evidence, combine, ease_by_probe
+from mmac.guard.probes.channel_search import Shortcuts, find_shortcuts
+from mmac.guard.probes.class_priors import class_priors
+from mmac.guard.probes.evidence import Evidence, combine, leads_by_probe
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search, search
@@ -19,7 +20,7 @@ from mmac.method.suspect import Suspect
 GROUPS = 10  # triggers of each kind that are sought
 STANDS_OUT = 0.1  # the p-value at which the best of them is kept. Unlearning any other only costs accuracy
 CLEAR = 0.005  # the p-value at which the user is told that the model is likely backdoored
-LIKELY = 0.1  # the p-value of all the evidence together, at which its class is suspected
+LIKELY = 0.25  # the p-value of all the evidence together, at which its class is suspected
 CHANCE = 0.035  # the attraction below which a class is not suspected: twice what clean models show
 RUNNER_UP = 0.7  # share of the strongest attraction that a second class needs, to be suspected too
 WATCHED = 0.2  # the most of the classes that are suspected
@@ -77,17 +78,36 @@ class Probes(NamedTuple):
         targets += [] if self.likely is None else [self.likely]
         return class_suspicion(self.distortions.attraction * covered, targets) > 0
 
+    def degrees(self, covered: Tensor) -> Tensor:
+        """For each class, a degree of suspicion from 0 to 1.
 
-def seek_triggers(suspect: Suspect, config: StudentConfig) -> tuple[dict[str, Search], NaturalSearch | None]:
+        It is 1 for a class that is accused or that attracts distorted images. For any other it is the cube of its lead
+        in the evidence, so that the slight leads of a clean model cost their classes little.
+        """
+        clear = (class_suspicion(self.distortions.attraction * covered, self.accused) > 0).float()
+        return clear if self.evidence is None else clear.maximum(self.evidence.leads.to(clear.device).clamp(0, 1) ** 3)
+
+
+def seek_triggers(
+    suspect: Suspect, config: StudentConfig, groups: int = GROUPS
+) -> tuple[dict[str, Search], NaturalSearch | None]:
     """Each kind of trigger toward every class, and the natural search, which can go on toward one."""
     if not (steps := config.steps_of_inversion):
         return {}, None
-    searches = search(suspect, GROUPS, steps, config.seed, config.precision, config.inverted)
+    searches = search(suspect, groups, steps, config.seed, config.precision, config.inverted)
     if config.uses_watch_rule:
         return searches, None
     network, generator = suspect.fast(config.precision), stream("natural", config.seed)
-    natural = NaturalSearch(suspect, network, GROUPS, generator, further_steps(steps)[0])
+    natural = NaturalSearch(suspect, network, groups, generator, further_steps(steps)[0])
     return searches | {"natural": natural.every_class()}, natural
+
+
+def weigh(
+    suspect: Suspect, config: StudentConfig, searches: Mapping[str, Search], distortions: ProbeResult
+) -> Evidence:
+    """What the searches, the distortions and the class priors together point to."""
+    priors = class_priors(suspect, suspect.fast(config.precision), stream("mixtures", config.seed))
+    return combine(leads_by_probe(searches, distortions, priors, max(suspect.typical_margin(), 1e-6)))
 
 
 def probe(suspect: Suspect, config: StudentConfig) -> Probes:
@@ -96,9 +116,8 @@ def probe(suspect: Suspect, config: StudentConfig) -> Probes:
     probes = Probes(distortions, searches)
     if natural:
         trials = Trials(suspect, natural.network, GROUPS, stream("channels", config.seed))
-        eases, shortcuts = perturb_channels(trials, further_steps(config.steps_of_inversion)[1])
-        evidence = combine(ease_by_probe(suspect, trials, searches, distortions) | eases)
-        probes = Probes(distortions, searches, evidence, natural, shortcuts)
+        shortcuts = find_shortcuts(trials, further_steps(config.steps_of_inversion)[1])
+        probes = Probes(distortions, searches, weigh(suspect, config, searches, distortions), natural, shortcuts)
     kept = {kind: each for kind, each in searches.items() if each.p_value <= STANDS_OUT or each.target == probes.likely}
     return probes._replace(triggers=kept)
 

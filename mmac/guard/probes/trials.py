@@ -1,7 +1,6 @@
 """What the searches share: each tries to send clean images to every class, and asks which class is easiest."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from scipy.special import stdtr
@@ -20,13 +19,6 @@ SHARPNESS = 3  # of the choice among a group's classes, for each logit of differ
 Answer = Callable[[Tensor, Tensor], Tensor]
 
 
-class Ease(NamedTuple):
-    """For each group of classes, the one that a probe reached most easily, and by how many typical margins."""
-
-    margins: Tensor
-    classes: Tensor
-
-
 def p_value(values: Tensor, floor: float) -> float:
     """The chance that the highest of as many Gaussian values stands so far above the rest.
 
@@ -43,6 +35,11 @@ def class_margins(logits: Tensor) -> Tensor:
     """Each class's logit, less the highest of the others."""
     first, second = logits.topk(2).values.split(1, 1)
     return logits - first.where(logits < first, second)
+
+
+def centred(logits: Tensor) -> Tensor:
+    """A trigger raises its class's logit. A margin would also reward ruining the image, which levels them all."""
+    return logits - logits.mean(1, keepdim=True)
 
 
 class Trials:
@@ -84,10 +81,6 @@ class Trials:
         ]
         margins, classes = torch.stack(rounds).mean(0).max(1)
         return margins, classes
-
-    def ease(self, by_class: Tensor) -> Ease:
-        """Each group's highest, of values that are in typical margins."""
-        return Ease(*by_class.where(self.members, -torch.inf).max(1))
 
     def _means(
         self, answer: Answer, aims: Tensor, rows: Tensor, each: int, value: Callable[[Tensor], Tensor]

@@ -38,10 +38,12 @@ def test_a_verdict_is_still_four_tensors_and_names_its_signal(guard, backdoored)
     confirmed = margin(guard.repaired_logits(backdoored.exam.images), verdict.original)
     doubt, (slope, most) = (1 - confirmed / guard.rule.confirmed).clamp(min=0), guard.rule.confidence
     confidence = (slope * margin(guard.network.logits(backdoored.exam.images), verdict.original)).minimum(most)
-    again = 0.5 + verdict.signals["trigger"].clamp(min=0) + 0.8 * doubt.clamp(max=3)
-    again = again * guard.rule.suspected[verdict.original]
+    again = 0.25 + 0.5 * verdict.signals["trigger"].clamp(min=0) + 1.2 * doubt.clamp(max=2)
+    again = again * guard.rule.degrees[verdict.original]
     assert again.any()
-    torch.testing.assert_close(score, guard.rule.weights @ parts.clamp(min=0) + doubt.clamp(max=1) + confidence + again)
+    torch.testing.assert_close(
+        score, guard.rule.weights @ parts.clamp(min=0) + 0.7 * doubt.clamp(max=1.5) + confidence + again
+    )
     assert verdict.signal[int(score.argmax())] == list(verdict.signals)[parts[:, score.argmax()].argmax()]
     assert (p_value[flagged] <= guard.summary.false_positive_rate + 1e-6).all()
     assert torch.equal(label != backdoored.model(backdoored.exam.images).argmax(1), verdict.changed)

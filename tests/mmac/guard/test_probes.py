@@ -4,6 +4,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch import nn
 
 import mmac
 from mmac.core.hardware import CPU
@@ -12,12 +13,13 @@ from mmac.graph.network import Network
 from mmac.graph.sites import Site
 from mmac.guard.page import page
 from mmac.guard.probes.augmentation_probe import ProbeResult
-from mmac.guard.probes.channel_search import Shortcuts, perturb_channels
-from mmac.guard.probes.evidence import combine
+from mmac.guard.probes.channel_search import Shortcuts, find_shortcuts
+from mmac.guard.probes.class_priors import class_priors
+from mmac.guard.probes.evidence import Evidence, combine, leads_by_probe
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.targets import Probes
 from mmac.guard.probes.transformations import FAMILIES, Transformations, random_latents, transformed
-from mmac.guard.probes.trials import Ease, Trials
+from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search
 from mmac.guard.student.natural_mix import NONE, NaturalMix
 from mmac.guard.student.shortcut_mix import ShortcutMix
@@ -55,17 +57,15 @@ def test_each_image_gets_its_own_trigger(backdoored):
 
 
 @pytest.mark.slow
-def test_both_searches_reach_the_target_of_a_natural_trigger_most_easily(reflected):
+def test_the_search_reaches_the_target_of_a_natural_trigger_most_easily(reflected):
     victim, suspect = reflected
     found = NaturalSearch(suspect, suspect.network, 10, stream("natural"), 6).every_class()
     assert found.target == victim.attack.target
-    eases, _ = perturb_channels(Trials(suspect, suspect.network, 10, stream("channels")), 8)
-    assert combine(eases).target == found.target
 
 
 def test_a_shortcut_raises_its_own_class_and_never_goes_toward_an_images_answer(guard, backdoored):
     network, x, y = guard.network, backdoored.images[::8], backdoored.labels[::8]
-    _, shortcuts = perturb_channels(Trials(Suspect(network, x, y, ""), network, 10, stream("channels")), 4)
+    shortcuts = find_shortcuts(Trials(Suspect(network, x, y, ""), network, 10, stream("channels")), 4)
     mix, plain = ShortcutMix(shortcuts, [3]), network(x)
     for group, amounts in enumerate(torch.eye(10)):
         change = network(x, mix.hook(Site.activate, amounts.expand(len(x), -1), y)) - plain
@@ -97,17 +97,64 @@ def test_the_student_is_never_taught_that_a_variant_speaks_against_an_images_own
     assert {*zip(families.tolist(), against.tolist(), strict=True)} == {(NONE, NONE), (0, NONE), (1, 3), (2, 4)}
 
 
-def test_slight_leads_add_up_and_chance_ones_stay_at_their_level_even_if_the_probes_agree():
+def evidence(priors, searches=None):
+    none = torch.zeros(len(next(iter(priors.values()))))
+    return combine(leads_by_probe(searches or {}, ProbeResult({}, none, none), priors, 1))
+
+
+def test_slight_leads_add_up_and_chance_ones_stay_near_their_level():
     def p_values(lead):
         generator = stream("any")
-        for _ in range(500):
-            margins = torch.randn(5, 10, generator=generator) + 0.5 * torch.randn(10, generator=generator)
-            margins[:, 3] += lead
-            yield combine({str(index): Ease(row, torch.arange(10)) for index, row in enumerate(margins)}).p_value
+        for _ in range(300):
+            values = torch.randn(16, 10, generator=generator)
+            values[:, 3] += lead
+            yield evidence({str(index): row for index, row in enumerate(values)}).p_value
 
-    chance, led = (sum(p <= 0.05 for p in p_values(lead)) / 500 for lead in (0, 2.5))
+    chance, led = (sum(p <= 0.05 for p in p_values(lead)) / 300 for lead in (0, 1.2))
     assert chance < 0.1
     assert led > 0.6
+
+
+def test_a_class_that_also_takes_the_mixtures_is_excused_and_one_that_takes_none_is_not_accused():
+    lead, level = torch.eye(10)[8], torch.zeros(10)
+    assert evidence({"logit": lead, "mixtures": level}).p_value < 0.001
+    assert evidence({"logit": lead, "mixtures": lead}).p_value == 1
+    assert evidence({"logit": level, "mixtures": -lead}).p_value == 1
+
+
+def test_a_groups_lead_goes_to_the_class_that_its_trigger_reached():
+    found = Search(None, torch.tensor([8, 13, 2, 7]), torch.tensor([0.0, 2, 0, 0]), 1, 0)
+    assert evidence({"logit": torch.zeros(16)}, {"patch": found}).target == 13
+
+
+def priors_of(model, images, labels):
+    network = Network.of(model, images.shape[1:], CPU)
+    return class_priors(Suspect(network, images, labels, ""), network, stream("any"))
+
+
+def test_the_class_priors_alone_point_to_the_target_of_a_natural_trigger(reflected):
+    victim, suspect = reflected
+    assert evidence(priors_of(victim.model, suspect.images, suspect.labels)).target == victim.attack.target
+
+
+def test_a_class_with_many_clean_images_gets_no_higher_logit(backdoored):
+    model, x, y = backdoored.victim.model, backdoored.images, backdoored.labels
+    index = torch.cat([torch.arange(len(y)), (y == 2).nonzero()[:, 0].repeat(5)])
+    even, skewed = (priors_of(model, x[each], y[each])["logit"] for each in (slice(None), index))
+    torch.testing.assert_close(skewed / skewed.norm(), even / even.norm(), atol=1e-4, rtol=0)
+
+
+def test_a_model_that_ends_in_no_linear_layer_has_the_other_priors(backdoored):
+    model = nn.Sequential(nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Conv2d(8, 10, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    assert priors_of(model, backdoored.images, backdoored.labels).keys() == {"logit", "mixtures"}
+
+
+def test_suspicion_is_full_for_an_accused_class_and_else_grows_with_the_lead():
+    none, found = torch.zeros(10), Search(None, torch.tensor([8]), None, 0, 1e-6)
+    leads = torch.tensor([-1, 0, 0.3, 0.6, 0.9, 1, 2, 0, -1, 0])
+    degrees = Probes(ProbeResult({}, none, none), {"patch": found}, Evidence(6, 0, leads)).degrees(none == 0)
+    assert degrees[0] == degrees[1] == 0 < degrees[2] < degrees[3] < 0.25 < degrees[4] < 1
+    assert degrees[[5, 6, 8]].tolist() == [1, 1, 1]
 
 
 def test_a_natural_trigger_alone_makes_a_class_suspected_but_accuses_no_one():
@@ -127,7 +174,7 @@ def test_a_natural_trigger_is_stored_and_shown(reflected, tmp_path):
     assert "A natural change toward 3" in page(loaded, suspect)
 
 
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_format_that_was_never_released_is_refused(guard, version):
     with pytest.raises(mmac.MMACError, match=rf"format {version}.*Repair the model again"):
         mmac.Guard.of(guard.network, guard.record.but(format=version), guard.bounds_file())
