@@ -38,7 +38,7 @@ def test_a_verdict_is_still_four_tensors_and_names_its_signal(guard, backdoored)
     confirmed = margin(guard.repaired_logits(backdoored.exam.images), verdict.original)
     doubt, (slope, most) = (1 - confirmed / guard.rule.confirmed).clamp(min=0), guard.rule.confidence
     confidence = (slope * margin(guard.network.logits(backdoored.exam.images), verdict.original)).minimum(most)
-    again = 0.25 + 0.5 * verdict.signals["trigger"].clamp(min=0) + 1.2 * doubt.clamp(max=2)
+    again = 0.6 + 0.5 * verdict.signals["trigger"].clamp(min=0) + 1.2 * doubt.clamp(max=2)
     again = again * guard.rule.degrees[verdict.original]
     assert again.any()
     torch.testing.assert_close(
