@@ -1,6 +1,7 @@
 """python -m benchmarks.tables: rebuild the marked tables of the README and the docs from results/.
 
 A table stands between `<!-- table: KIND FILES -->` and `<!-- end -->`. FILES are patterns of names in results/.
+A last word `seed=N` leaves out the other seeds, for a comparison with defenses that met only that one.
 For a kind in `OTHER_KINDS`, they are that function's arguments.
 """
 
@@ -224,10 +225,13 @@ def rebuilt(text: str, results: Path = RESULTS) -> str:
         if kind not in KINDS:
             raise MMACError(f"There is no kind of table '{kind}'. {suggestion(kind, [*KINDS, *OTHER_KINDS])}")
         kept: list[Kept] = []
+        patterns, _, seed = patterns.partition(" seed=")
         for pattern in patterns.split():
             if not (paths := sorted(results.glob(f"{pattern}.json"))):
                 raise MMACError(f"{results} has no {pattern}.json. Run that study, and keep it with benchmarks.keep.")
             kept += map(read, paths)
+        if seed:
+            kept = [each._replace(rows=each.rows[each.rows.seed == int(seed)]) for each in kept]
         return f"{start}\n{KINDS[kind](kept).markdown()}\n{end}"
 
     return MARKED.sub(table, text)
