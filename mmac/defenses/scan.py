@@ -24,7 +24,7 @@ from mmac.method.suspect import Suspect
 __getattr__ = moved_names(__name__)
 
 # With the default options, from results/. An alarm that names the wrong class has found nothing.
-MEASURED = {"found": 17, "backdoored": 36, "false_alarms": 0, "clean": 13}
+MEASURED = {"found": 76, "backdoored": 106, "false_alarms": 0, "clean": 16}
 RECORD = (
     "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
     "{clean} clean models. No answer of it means that a model is safe."
