@@ -102,7 +102,7 @@ def evidence(priors, searches=None):
     return combine(leads_by_probe(searches or {}, ProbeResult({}, none, none), priors, 1))
 
 
-def test_slight_leads_add_up_and_chance_ones_stay_near_their_level():
+def test_slight_leads_of_independent_probes_add_up_and_chance_ones_stay_near_their_level():
     def p_values(lead):
         generator = stream("any")
         for _ in range(300):
@@ -113,6 +113,17 @@ def test_slight_leads_add_up_and_chance_ones_stay_near_their_level():
     chance, led = (sum(p <= 0.05 for p in p_values(lead)) / 300 for lead in (0, 1.2))
     assert chance < 0.1
     assert led > 0.6
+
+
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the p-value assumes a fixed spread; see docs/guard.md")
+def test_chance_leads_stay_at_their_level_even_if_the_probes_agree():
+    def p_values():
+        generator = stream("any")
+        for _ in range(500):
+            margins = torch.randn(5, 10, generator=generator) + 0.5 * torch.randn(10, generator=generator)
+            yield evidence({str(index): row for index, row in enumerate(margins)}).p_value
+
+    assert sum(p <= 0.05 for p in p_values()) / 500 < 0.1
 
 
 def test_a_class_that_also_takes_the_mixtures_is_excused_and_one_that_takes_none_is_not_accused():
