@@ -23,6 +23,8 @@ from mmac.method.suspect import Suspect
 
 __getattr__ = moved_names(__name__)
 
+TOGETHER = 0.8  # the share of the level that is for all the evidence together. The single probes share the rest
+
 # With the default options, from results/. An alarm that names the wrong class has found nothing.
 MEASURED = {"found": 76, "backdoored": 106, "false_alarms": 0, "clean": 16}
 RECORD = (
@@ -43,7 +45,7 @@ class Scan(ModelScan):
         30, ge=1, description="of each search; that for a patch takes 5/3 as many, and a natural one half"
     )
     groups: int = Field(50, ge=4, description="with more classes than this, they share triggers")
-    level: float = Field(0.02, gt=0, lt=1, description="the p-value at which it says backdoored")
+    level: float = Field(0.05, gt=0, lt=1, description="the p-value at which it says backdoored")
     seed: int = 0
 
     def defend(self, case: Case) -> Finding:
@@ -56,8 +58,9 @@ class Scan(ModelScan):
         alone = [(searches[kind].p_value, searches[kind].target) for kind in config.inverted]
         alone.append((p_value(distortions.attraction, ATTRACTION_FLOOR), int(distortions.attraction.argmax())))
         together = weigh(suspect, config, searches, distortions)
-        # Bonferroni's correction. Half of the level is for all the evidence together, and the single probes share half.
-        found = sorted([(2 * together.p_value, together.target), *((2 * len(alone) * p, label) for p, label in alone)])
+        # Bonferroni's correction, with unequal shares of the level.
+        found = [(len(alone) * p / (1 - TOGETHER), label) for p, label in alone]
+        found = sorted([*found, (together.p_value / TOGETHER, together.target)])
         chance = min(found[0][0], 1)
         named = [found[0][1], *(label for p, label in found if p <= self.level)]
         return Finding(chance <= self.level, -math.log10(max(chance, 1e-16)), tuple(dict.fromkeys(named)), chance)

@@ -16,12 +16,15 @@ from mmac.core.hardware import autocast, exact
 from mmac.core.pixels import as_float
 from mmac.core.seeding import stream
 from mmac.graph import passes
+from mmac.graph.norms import Norm, late_norms
 from mmac.graph.sites import Site, find_sites, mark_gates, operator
 from mmac.graph.tracing import Logits, checked_logits, export, graph_of
 from mmac.graph.wrappers import widened
 
 # Called at each site with the graph's tensor; returns the activation that the network goes on with.
 Hook = Callable[[Site, Tensor], Tensor]
+# The same for the output of each late BatchNorm.
+NormHook = Callable[[Norm, Tensor], Tensor]
 
 # Bytes of activations in one pass. It caps memory whatever the batch; on a CPU it also keeps them in cache.
 PASS_BYTES = {"cpu": 48 << 20, "cuda": 1 << 30}
@@ -32,7 +35,10 @@ def _visit(hook: Callable[[int | None, Tensor], Tensor], index: int | None, x: T
 
 
 def visits(graph: fx.Graph) -> list[tuple[fx.Node, Any]]:
-    """The nodes that call a network's hook, each with its site's index; None for the last linear layer's input."""
+    """The nodes that call a network's hook, each with its site's index.
+
+    A late BatchNorm has its index from the end, which is negative, and the last linear layer's input has None.
+    """
     return [(node, node.args[1]) for node in graph.nodes if node.target is _visit]
 
 
@@ -70,7 +76,8 @@ class Network(nn.Module):
             self.squash = self.squash if operator(last) == "sigmoid" else partial(self.squash, dim=1)
             graph.erase_node(last)
         passes.loosen(graph, device)
-        lean = fixed_statistics or not trainable
+        lean, norms = fixed_statistics or not trainable, late_norms(module)
+        self.norms, sources = nn.ModuleList(norms.values()).to(device), [node.args[0] for node in norms]
         # Folding at each call takes many small operators. They save a CPU time, and cost a GPU more than BatchNorm.
         if lean and (device.type == "cpu" or not trainable):
             passes.fold_batch_norm(module, live=trainable)
@@ -83,6 +90,13 @@ class Network(nn.Module):
         for node in graph.nodes:
             if not lean and operator(node) == "batch_norm":
                 node.update_arg(5, training)
+        kept = set(graph.nodes)
+        for index, (norm, source) in enumerate(zip(norms, sources, strict=True), -len(norms)):
+            output: Any = norm if norm in kept else source  # which it was folded into
+            with graph.inserting_after(output):
+                visit = graph.call_function(_visit, (hook, index, None))
+            output.replace_all_uses_with(visit)
+            visit.update_arg(2, output)
         for node, site in found.items():
             with graph.inserting_after(node):
                 visit = graph.call_function(_visit, (hook, site.index, None))
@@ -130,13 +144,23 @@ class Network(nn.Module):
             raise MMACError("The model returns probabilities. Return the logits from before its softmax.")
         return network
 
-    def forward(self, x: Tensor, hook: Hook = Site.activate, tap: Callable[[Tensor], None] | None = None) -> Tensor:
+    def forward(
+        self,
+        x: Tensor,
+        hook: Hook = Site.activate,
+        tap: Callable[[Tensor], None] | None = None,
+        norm: NormHook | None = None,
+    ) -> Tensor:
         """The float32 logits of one batch, with gradients. `tap` is shown what a closing linear layer reads."""
 
         def visit(index: int | None, tensor: Tensor) -> Tensor:
-            if index is None and tap:
-                tap(tensor)
-            return tensor if index is None else hook(self.sites[index], tensor)
+            if index is None:
+                if tap:
+                    tap(tensor)
+                return tensor
+            if index < 0:
+                return norm(self.norms[index], tensor) if norm else tensor  # type: ignore[arg-type]
+            return hook(self.sites[index], tensor)
 
         # A copy, since a model may work in place on its input.
         x = x.clone(memory_format=torch.channels_last)

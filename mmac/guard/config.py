@@ -130,6 +130,7 @@ class DecisionConfig(RuleChoice, CalibrationConfig):
     signal_features: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_texture: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_trigger: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
+    signal_variance: Annotated[float, Added(1)] = Field(1, ge=0, description="the signal's weight; 0 is off")
     signal_eq4: Annotated[float, Added(0)] = Field(0, ge=0, description="the signal's weight; 0 is off")
 
     max_changed: Annotated[float, Added(0.02)] = Field(
@@ -237,6 +238,6 @@ GUARD_ONLY = tuple(
     name for name in RepairConfig.model_fields if name not in (*BoundsConfig.model_fields, "flag_disagreement")
 )
 # The options that the watch rule never reads.
-BUDGET_ONLY = ("max_changed", "max_class_changed", "exclude_outliers", "signal_trigger")
+BUDGET_ONLY = ("max_changed", "max_class_changed", "exclude_outliers", "signal_trigger", "signal_variance")
 # The options on which only the thresholds depend.
 RECALIBRATED = ("theta", "threshold", "on_flag", "max_changed", "max_class_changed", "exclude_outliers")

@@ -80,7 +80,7 @@ class Guard:
             detector = Detector(state["scores"], config)
             detector.threshold = state.get("threshold", detector.threshold)
             return cls(network, bounds, detector, record, learned_from=learned_from)
-        if record.format in (3, 4, 5) and not config.uses_watch_rule:
+        if record.format in (3, 4, 5, 6) and not config.uses_watch_rule:
             raise MMACError(
                 f"This guard is in format {record.format}, whose rule was never released. Repair the model again."
             )

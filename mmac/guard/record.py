@@ -13,7 +13,7 @@ from mmac.guard.config import RepairConfig
 
 __getattr__ = moved_names(__name__)
 
-FORMAT = 6
+FORMAT = 7
 RECORD, BOUNDS, MODEL = "guard.json", "bounds.safetensors", "model.pt2"
 CHOOSING = 0.2  # of the images kept from the guard's fit, which make its choices and so may not calibrate
 

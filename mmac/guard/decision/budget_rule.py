@@ -17,13 +17,22 @@ CONFIRMED = 0.5  # typical margins, from which the student confirms an answer in
 DOUBT, DOUBTED = 0.7, 1.5  # what a unit of doubt adds to the score, and up to how many
 CONFIDENT, CONFIDENCE = 1.5, 0.8  # typical margins from which the original is fully confident, and what that adds
 # Of each signal's positive part. Quiet triggers raise little but `student`, and another camera raises the peaks most.
-WEIGHTS = {"student": 1, "peaks": 0.15, "means": 0.5, "features": 0.8, "texture": 0.6, "trigger": 0.5, "eq4": 0.5}
+WEIGHTS = {
+    "student": 1,
+    "peaks": 0.15,
+    "means": 0.5,
+    "features": 0.8,
+    "texture": 0.6,
+    "trigger": 0.5,
+    "variance": 1,
+    "eq4": 0.5,
+}
 SUSPICION = 0.6  # what any answer adds to its score under full suspicion
 FURTHER_DOUBT, FURTHER_DOUBTED = 1.2, 2  # what doubt adds there. More would hide the other signals
 UNCOVERED = 0.75  # the doubt above which an answer changes, in a suspected class that has no clean image
 AIM = 0.6  # the share of the budget that an estimated tail aims at, so that one guard seldom exceeds it
 CLASS_AIM = 0.5  # the same for a suspected class, whose few images scatter more
-COPIES = 2  # times the budget, that harmlessly changed images may lose
+COPIES = 1.5  # times the budget, that harmlessly changed images may lose
 BIAS = 0.1  # typical margins, by which the student lowers the logit of a suspected class that has no clean image
 
 

@@ -10,6 +10,7 @@ from mmac.graph.network import Network
 from mmac.guard.config import RepairConfig
 from mmac.guard.probes import augmentation_probe, natural_search, targets, trials, trigger_inversion
 from mmac.guard.probes.class_priors import MIXTURES
+from mmac.guard.probes.excitation import EXCITED
 from mmac.guard.record import CHOOSING
 from mmac.guard.student import batches, training
 from mmac.method import offsets
@@ -45,7 +46,7 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     copies = 0 if config.uses_watch_rule else round((images - fitting) * (1 - CHOOSING))
     return Work(
         4 * images + fitting + 2 * copies + 2 * batches.BATCH,
-        fitting + shown + TRIED * min(augmentation_probe.SAMPLE, fitting) + forward,
+        fitting * (2 - config.uses_watch_rule) + shown + TRIED * min(augmentation_probe.SAMPLE, fitting) + forward,
         bounds + backward,
         round(config.steps_of_student * _batch(shown, size)),
     )
@@ -60,7 +61,7 @@ def passes_for_probes(config: RepairConfig, classes: int) -> tuple[int, int]:
         natural, channels = targets.further_steps(steps)
         ascents += natural_search.STARTS * natural + channels
         measured += natural_search.STARTS * natural_search.TRIAL + trials.TRIAL
-        screened = natural_search.screening_passes(groups, natural) + MIXTURES
+        screened = natural_search.screening_passes(groups, natural) + MIXTURES + 3 * EXCITED
     return groups * measured + screened, groups * trials.BATCH * ascents
 
 

@@ -14,7 +14,7 @@ from mmac.guard.filters.patches import parts
 from mmac.guard.fit.calibrate import calibrate_rule
 from mmac.guard.fit.likeness import fit_likeness
 from mmac.guard.fit.mmdf import absent, bounds_summary, make_record
-from mmac.guard.fit.screening import screen
+from mmac.guard.fit.screening import fit_on_all, screen
 from mmac.guard.fit.select_bounds import SelectedBounds, select_learned_bounds, select_range_bounds
 from mmac.guard.guard import Guard, image_hashes, rule_for
 from mmac.guard.probes.augmentation_probe import fit_filters
@@ -23,6 +23,7 @@ from mmac.guard.record import CHOOSING, FitSummary, FoundTrigger
 from mmac.guard.signals import DISTANCES, MARGIN_DROPS
 from mmac.guard.signals.activations import Activations, observe_all
 from mmac.guard.signals.base import Signal
+from mmac.guard.signals.variance import ExcessVariance
 from mmac.guard.student.model import InputFilter
 from mmac.guard.student.natural_mix import NaturalMix
 from mmac.guard.student.shortcut_mix import ShortcutMix
@@ -107,12 +108,14 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
 
 
 def split_and_screen(suspect: Suspect, config: RepairConfig) -> tuple[Splits, dict[str, Signal]]:
-    """Cut the clean images at random, screen those for learning, and fit the distance signals to what passes."""
+    """Cut the clean images at random, screen those for learning, and fit the signals that need no student."""
     (fitting, held), right = suspect.halves(config.but(threshold="conformal")), suspect.correct()
     if not right[fitting].any():
         raise MMACError("The model gets none of the images for the fit right. Give more clean images.")
     names = [name for name in config.signals if name in DISTANCES]
-    screened = screen(observe_all(suspect.network, suspect.images[fitting]), right[fitting], names)
+    screened = screen(activations := observe_all(suspect.network, suspect.images[fitting]), right[fitting], names)
+    if "variance" in config.signals:
+        screened.signals["variance"] = fit_on_all(ExcessVariance, activations)
     choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
     return Splits(fitting[screened.trusted], fitting[screened.ordinary], choosing, calibrating), screened.signals
 

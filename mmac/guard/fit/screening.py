@@ -51,6 +51,12 @@ def screen(activations: Activations, right: Tensor, names: Collection[str]) -> S
     return Screened(trusted, ordinary, signals)
 
 
+def fit_on_all(kind: type[Signal], activations: Activations) -> Signal:
+    """A signal that is fitted without screening, which would narrow the channels that rare clean images drive."""
+    everyone = torch.ones_like(activations.classes, dtype=torch.bool)
+    return kind().fit(activations).standardise(_out_of_fold(kind, activations, everyone))
+
+
 def _out_of_fold(kind: type[Signal], activations: Activations, trusted: Tensor) -> Tensor:
     scores, folds = (
         activations.logits.new_empty(len(trusted)),

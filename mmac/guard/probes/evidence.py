@@ -4,19 +4,27 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
-from scipy.special import ndtr
 from torch import Tensor
 
 from mmac.guard.probes.augmentation_probe import ProbeResult
-from mmac.guard.probes.trials import LEAD
+from mmac.guard.probes.trials import LEAD, p_value
 from mmac.guard.probes.trigger_inversion import Search
 
 ATTRACTION_FLOOR = 0.015  # typical margins, by which the attraction of classes differs at the least
-# A search and the distortions weigh 1. Many clean models have a class that takes ambiguous images, as digits have the
+# A search weighs 1. Many clean models have a class that takes ambiguous images, as digits have the
 # 8, and every search reaches it easily. So a lead among the mixtures counts in that class's favour.
-WEIGHTS = {"logit": 2, "row sum": 2, "row norm": 2, "mixtures": -2}
+WEIGHTS = {
+    "distortions": 2,
+    "logit": 2,
+    "row sum": 2,
+    "row norm": 2,
+    "pairs": 4,
+    "variance gain": 5,
+    "variance offset": 4,
+    "mixtures": -3,
+}
 LEADS = -4, 8  # the least and the most that one probe counts for, in deviations
-SPREAD = 0.3  # of the mean lead, among the classes of clean models
+SPREAD = 0.2  # of the mean leads, at the least
 
 
 class Evidence(NamedTuple):
@@ -47,15 +55,17 @@ def leads_by_probe(
 def combine(leads: Mapping[str, Tensor]) -> Evidence:
     """Test the highest weighted mean of the leads.
 
-    The probes are not independent, so no theory gives that mean's spread. The p-value takes it as Gaussian, with the
-    spread that it has in clean models, and is corrected for the number of classes.
+    The probes are not independent, so no theory gives that mean's spread. The p-value is that of a t-test against
+    the model's other classes, corrected for their number.
     """
-    weights, rows = torch.tensor([WEIGHTS.get(name, 1.0) for name in leads]), torch.stack([*leads.values()])
+    rows = torch.stack([*leads.values()])
+    weights = rows.new_tensor([WEIGHTS.get(name, 1) for name in leads])
     if rows.shape[1] < 4:
         return Evidence(0, 1, torch.zeros(rows.shape[1]))
     counted = rows.clamp(*LEADS).where(weights[:, None] > 0, rows.clamp(0, LEADS[1]))
     means = weights @ counted / weights.abs().sum()
-    return Evidence(int(means.argmax()), min(len(means) * float(ndtr(-float(means.max()) / SPREAD)), 1), means)
+    spread = float(means.sort().values[:-1].std())
+    return Evidence(int(means.argmax()), p_value(means, max(SPREAD**2 - spread**2, 0) ** 0.5), means)
 
 
 def _leads(values: Tensor) -> Tensor:

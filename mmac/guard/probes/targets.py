@@ -12,6 +12,7 @@ from mmac.guard.probes.augmentation_probe import ProbeResult, probe_augmentation
 from mmac.guard.probes.channel_search import Shortcuts, find_shortcuts
 from mmac.guard.probes.class_priors import class_priors
 from mmac.guard.probes.evidence import Evidence, combine, leads_by_probe
+from mmac.guard.probes.excitation import excitations
 from mmac.guard.probes.natural_search import NaturalSearch
 from mmac.guard.probes.trials import Trials
 from mmac.guard.probes.trigger_inversion import Search, search
@@ -105,8 +106,9 @@ def seek_triggers(
 def weigh(
     suspect: Suspect, config: StudentConfig, searches: Mapping[str, Search], distortions: ProbeResult
 ) -> Evidence:
-    """What the searches, the distortions and the class priors together point to."""
-    priors = class_priors(suspect, suspect.fast(config.precision), stream("mixtures", config.seed))
+    """What the searches, the distortions, the class priors and the excited channels together point to."""
+    network, generator = suspect.fast(config.precision), stream("mixtures", config.seed)
+    priors = class_priors(suspect, network, generator) | excitations(suspect, network, generator)
     return combine(leads_by_probe(searches, distortions, priors, max(suspect.typical_margin(), 1e-6)))
 
 

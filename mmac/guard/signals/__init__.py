@@ -8,6 +8,7 @@ from mmac.guard.signals.mahalanobis import FeatureDistance, MeanDistance, PeakDi
 from mmac.guard.signals.margin_drop import BoundedMarginDrop, StudentMarginDrop
 from mmac.guard.signals.patch_statistics import TextureDistance
 from mmac.guard.signals.trigger_likeness import TriggerLikeness
+from mmac.guard.signals.variance import ExcessVariance
 
 # Distances from the clean images. They are cheap to fit again, so each image can be scored out of fold.
 DISTANCES: dict[str, type[Signal]] = {
@@ -17,4 +18,4 @@ DISTANCES: dict[str, type[Signal]] = {
     "texture": TextureDistance,
 }
 MARGIN_DROPS: dict[str, type[Signal]] = {"student": StudentMarginDrop, "eq4": BoundedMarginDrop}
-SIGNALS: dict[str, type[Signal]] = {**MARGIN_DROPS, **DISTANCES, "trigger": TriggerLikeness}
+SIGNALS: dict[str, type[Signal]] = {**MARGIN_DROPS, **DISTANCES, "trigger": TriggerLikeness, "variance": ExcessVariance}

@@ -88,7 +88,7 @@ def _with_bounds(network: Network, bounds: Sequence[Bounds]) -> fx.GraphModule:
     for node, index in visits(graph):
         x = node.args[2]
         with graph.inserting_before(node):
-            if index is not None:
+            if index is not None and index >= 0:
                 site, (upper, lower) = network.sites[index], bounds[index]
                 module.register_buffer(f"upper{index}", site.broadcast(upper).clone())
                 if site.owes_relu:

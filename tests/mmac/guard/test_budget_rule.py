@@ -44,7 +44,9 @@ def drawn(rng, tails, count, student_margin=3):
 def calibrated(scored, labels, config=CONFIG, suspected=()):
     attraction = torch.tensor([float(c in suspected) for c in range(CLASSES)])
     probes = Probes(ProbeResult({}, attraction, attraction), {})
-    rule = BudgetRule(config.but(signal_trigger=0)).fit(probes, torch.ones(CLASSES, dtype=torch.bool), 4)
+    rule = BudgetRule(config.but(signal_trigger=0, signal_variance=0)).fit(
+        probes, torch.ones(CLASSES, dtype=torch.bool), 4
+    )
     clean = CleanScores(scored, labels, scored.signals[:, 0], torch.arange(len(labels)))
     outliers = rule.calibrate(clean)
     return rule, outliers, rule.budget(clean, outliers)

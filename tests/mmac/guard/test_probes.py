@@ -115,7 +115,6 @@ def test_slight_leads_of_independent_probes_add_up_and_chance_ones_stay_near_the
     assert led > 0.6
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the p-value assumes a fixed spread; see docs/guard.md")
 def test_chance_leads_stay_at_their_level_even_if_the_probes_agree():
     def p_values():
         generator = stream("any")
@@ -155,9 +154,25 @@ def test_a_class_with_many_clean_images_gets_no_higher_logit(backdoored):
     torch.testing.assert_close(skewed / skewed.norm(), even / even.norm(), atol=1e-4, rtol=0)
 
 
+def test_a_logit_that_is_high_on_one_other_class_alone_makes_a_pair(backdoored):
+    model, x, y = backdoored.victim.model, backdoored.images, backdoored.labels
+
+    class Leaning(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x):
+            logits = self.model(x)
+            return logits + 0.6 * logits[:, 2, None].relu() * (torch.arange(10) == 7)
+
+    assert priors_of(model, x, y)["pairs"].argmax() != 7 == priors_of(Leaning(), x, y)["pairs"].argmax()
+    assert priors_of(model, x[y != 4], y[y != 4])["pairs"].isfinite().all()
+
+
 def test_a_model_that_ends_in_no_linear_layer_has_the_other_priors(backdoored):
     model = nn.Sequential(nn.Conv2d(1, 8, 3), nn.ReLU(), nn.Conv2d(8, 10, 3), nn.AdaptiveAvgPool2d(1), nn.Flatten())
-    assert priors_of(model, backdoored.images, backdoored.labels).keys() == {"logit", "mixtures"}
+    assert priors_of(model, backdoored.images, backdoored.labels).keys() == {"logit", "pairs", "mixtures"}
 
 
 def test_suspicion_is_full_for_an_accused_class_and_else_grows_with_the_lead():
@@ -185,7 +200,7 @@ def test_a_natural_trigger_is_stored_and_shown(reflected, tmp_path):
     assert "A natural change toward 3" in page(loaded, suspect)
 
 
-@pytest.mark.parametrize("version", [3, 4, 5])
+@pytest.mark.parametrize("version", [3, 4, 5, 6])
 def test_a_format_that_was_never_released_is_refused(guard, version):
     with pytest.raises(mmac.MMACError, match=rf"format {version}.*Repair the model again"):
         mmac.Guard.of(guard.network, guard.record.but(format=version), guard.bounds_file())
