@@ -14,6 +14,7 @@ from mmac.data.dataset import Cut, Dataset, Split, load_dataset
 from mmac.defenses import DEFENSES, family_known_as
 from mmac.experiments.spec import VictimSpec
 from mmac.guard.config import RepairConfig
+from mmac.guard.record import FORMAT
 from mmac_ray.study.defense_specs import DefenseSpec, defense_specs, largest_clean_set
 from mmac_ray.study.schema import Study
 
@@ -87,7 +88,10 @@ class StudyContext:
         parts += self.source(f"attack {spec.attack.trigger}")
         parts += self.source(f"model {spec.model.name}") if spec.model.pretrained else []
         if spec.attack.adaptive_beta is not None:
-            parts += [RESULT_REVISION, self.known_to(spec.attack), self.study.splits.clean_per_class]
+            known = self.known_to(spec.attack)
+            parts += [RESULT_REVISION, known, self.study.splits.clean_per_class]
+            # The same options build another guard in each format. MMDF and the watch rule stay as they were released.
+            parts += [FORMAT] if spec.attack.adaptive_knows == "guard" and not known.uses_watch_rule else []
         return content_id(*parts)
 
     def localised(self, spec: VictimSpec, scratch: Path) -> VictimSpec:

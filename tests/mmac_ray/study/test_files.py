@@ -113,6 +113,15 @@ def test_a_victims_id_follows_what_determines_it_and_nothing_else():
     assert len({identity(), *map(identity, changes)}) == 6
 
 
+@pytest.mark.parametrize(("knows", "ids"), [("guard", 2), ("bounds", 1)])
+def test_a_victim_that_trained_against_an_earlier_guard_is_not_reused(knows, ids, monkeypatch):
+    study = resolve({"attacks": [{"trigger": "badnet", "adaptive_beta": 1, "adaptive_knows": knows}]}, [])
+    context, spec = gather(study), study.victims()[-1]
+    before = context.victim_id(spec)
+    monkeypatch.setattr("mmac_ray.study.context.FORMAT", 99)
+    assert len({before, context.victim_id(spec)}) == ids
+
+
 def test_a_dry_run_prints_the_plan_and_writes_nothing(tmp_path):
     output = run(BIN / "mmac", "sweep", CHECKOUT / "sweeps" / "example.yaml", "--dry-run", cwd=tmp_path)
     assert "Victims:  10: badnet, badnet one2one" in output
