@@ -11,8 +11,8 @@ from mmac.guard.probes.trials import LEAD, p_value
 from mmac.guard.probes.trigger_inversion import Search
 
 ATTRACTION_FLOOR = 0.015  # typical margins, by which the attraction of classes differs at the least
-# A search weighs 1. Many clean models have a class that takes ambiguous images, as digits have the
-# 8, and every search reaches it easily. So a lead among the mixtures counts in that class's favour.
+# A search weighs 1. Many clean models have a class that takes ambiguous images, as digits have the 8, and every
+# search reaches it easily. So a lead among the mixtures counts in that class's favour.
 WEIGHTS = {
     "distortions": 2,
     "logit": 2,
