@@ -90,18 +90,19 @@ class Network(nn.Module):
         for node in graph.nodes:
             if not lean and operator(node) == "batch_norm":
                 node.update_arg(5, training)
+
+        def visit_after(node: fx.Node, index: int, shown: Any) -> None:
+            with graph.inserting_after(node):
+                visit = graph.call_function(_visit, (hook, index, None))
+            node.replace_all_uses_with(visit)
+            visit.update_arg(2, shown)
+
         kept = set(graph.nodes)
         for index, (norm, source) in enumerate(zip(norms, sources, strict=True), -len(norms)):
             output: Any = norm if norm in kept else source  # which it was folded into
-            with graph.inserting_after(output):
-                visit = graph.call_function(_visit, (hook, index, None))
-            output.replace_all_uses_with(visit)
-            visit.update_arg(2, output)
+            visit_after(output, index, output)
         for node, site in found.items():
-            with graph.inserting_after(node):
-                visit = graph.call_function(_visit, (hook, site.index, None))
-            node.replace_all_uses_with(visit)
-            visit.update_arg(2, node.args[0] if site.owes_relu else node)
+            visit_after(node, site.index, node.args[0] if site.owes_relu else node)
             if site.owes_relu:
                 graph.erase_node(node)
         if head:

@@ -97,7 +97,7 @@ class Scorer(nn.Module):
     def observe(self, x: Tensor) -> Activations:
         """Run one batch of float images through the networks."""
         bounded = None if self.bounded is None else self.bounded(x)
-        return observe(self.network, x, last_third(len(self.network.sites)))._replace(
+        return observe(self.network, x, last_third(len(self.network.sites)), "variance" in self.weights)._replace(
             repaired=self.repaired(x), bounded=bounded
         )
 

@@ -54,7 +54,7 @@ def last_third(sites: int) -> int:
     return 2 * sites // 3
 
 
-def observe(network: Network, x: Tensor, first_mean: int = 0) -> Activations:
+def observe(network: Network, x: Tensor, first_mean: int = 0, with_variances: bool = True) -> Activations:
     """Run one batch of float images through the original network. Sites before `first_mean` get empty means."""
     peaks, means, variances, tapped, none = [], [], [], list[Tensor](), x.new_empty(x.shape[0], 0)
 
@@ -68,7 +68,7 @@ def observe(network: Network, x: Tensor, first_mean: int = 0) -> Activations:
         means.append(none if site.index < first_mean else activation.mean(axes) if axes else peaks[-1])
         return activation
 
-    logits = network(x, record, tapped.append, measure)
+    logits = network(x, record, tapped.append, measure if with_variances else None)
     return Activations(x, logits, peaks, means, tapped[0] if tapped else means[-1], variances=variances)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from mmac.core.checkpoints import State
 from mmac.guard.signals.activations import Activations, last_third
 from mmac.guard.signals.base import Signal
-from mmac.guard.signals.gaussian import TiedGaussian
+from mmac.guard.signals.gaussian import TiedGaussian, signed_root
 
 
 class Mahalanobis(Signal):
@@ -47,6 +47,15 @@ class Mahalanobis(Signal):
         rows = self.rows[classes]
         found = [gaussian.distance(each, rows) for gaussian, each in zip(self.gaussians, vectors, strict=True)]
         return (torch.stack(found, 1) + 1e-12).log()
+
+    def spread_along(self, direction: Tensor, layer: int, vectors: Tensor, classes: Tensor) -> Tensor:
+        """The root mean square of one matrix's projections on a direction, each taken from its class's centre."""
+        residuals = signed_root(vectors) - self.gaussians[layer].centres[self.rows[classes]]
+        return (residuals @ direction).square().mean().sqrt()
+
+    def class_centres(self) -> Tensor:
+        """A row for each class, with the centres of all the matrices side by side."""
+        return torch.cat([each.centres for each in self.gaussians], 1)[self.rows]
 
     def state(self) -> dict[str, Tensor]:
         numbered = {f"{i}_{name}": t for i, each in enumerate(self.gaussians) for name, t in each.state().items()}

@@ -36,17 +36,14 @@ class TriggerLikeness(Signal):
         columns = []
         for target, stamped in fooled.items():
             hits, parts = stamped.classes == target, []
-            for gaussian, plain, shifted in zip(model.gaussians, vectors, _late_means(stamped), strict=True):
+            for layer, (gaussian, shifted) in enumerate(zip(model.gaussians, _late_means(stamped), strict=True)):
                 # The clean images' mean counts as one more hit, so that there is a direction without any.
                 mean = torch.cat([signed_root(shifted[hits]), gaussian.centres[-1:]]).mean(0)
                 direction = gaussian.discriminant(mean - gaussian.centres[model.rows[target]])
-                spread = (
-                    ((signed_root(plain) - gaussian.centres[model.rows[clean.classes]]) @ direction).square().mean()
-                )
-                parts.append(direction / (spread.sqrt() + 1e-12))
+                parts.append(direction / (model.spread_along(direction, layer, vectors[layer], clean.classes) + 1e-12))
             columns.append(torch.cat(parts))
         self.directions = torch.stack(columns, 1)
-        self.origins = torch.cat([each.centres for each in model.gaussians], 1)[model.rows] @ self.directions
+        self.origins = model.class_centres() @ self.directions
         return self
 
     def score(self, activations: Activations) -> Tensor:

@@ -67,13 +67,12 @@ class ExcessVariance(Signal):
         classes, count, parts = activations.classes, activations.logits.shape[1], []
         model = Mahalanobis().fit_vectors(variances, classes, count, SHRINKAGE)
         layers = zip(model.gaussians, variances, explained_variances(variances, classes), strict=True)
-        for gaussian, each, explained in layers:
+        for layer, (gaussian, each, explained) in enumerate(layers):
             clean = each.mean(0)
             direction = gaussian.discriminant((clean + 1 - explained).clamp(min=0).sqrt() - clean.sqrt())
-            residuals = (signed_root(each) - gaussian.centres[model.rows[classes]]) @ direction
-            parts.append(direction / (residuals.square().mean().sqrt() + 1e-6))
+            parts.append(direction / (model.spread_along(direction, layer, each, classes) + 1e-6))
         self.direction = torch.cat(parts)
-        self.origins = torch.cat([each.centres for each in model.gaussians], 1)[model.rows] @ self.direction
+        self.origins = model.class_centres() @ self.direction
         self.spreads = torch.ones_like(self.origins)
         squares, members = self.score(activations).square(), F.one_hot(classes, count).float()
         relative = squares / (squares.mean() + 1e-12)
