@@ -35,6 +35,21 @@ ATTACKS: dict[tuple[str, str], list[dict[str, Any]]] = {
         {"trigger": "blended", "target": 3, "strength": 0.1},
     ],
 }
+# The two best repairs and detectors of the proving ground, and PRISM's encoder alone. Those that train get about the
+# guard's time, and the detectors may flag about the share of clean answers that it changes here.
+RIVALS: dict[str, dict[str, Any]] = {
+    "nad": {"teacher_epochs": 8, "epochs": 8},
+    "fine_pruning": {"epochs": 16},
+    "badexpert": {"auxiliary_steps": 100, "theta": 0.03},
+    "prism": {"theta": 0.03},
+    "encoder": {},
+}
+# As the proving ground has them for these two models.
+SUITED: dict[str, dict[str, dict[str, Any]]] = {
+    "resnet18": {"nad": {"beta": 100}},
+    "vit": {name: {"optimizer": "adamw", "lr": 0.0001} for name in ("nad", "fine_pruning")}
+    | {"badexpert": {"expert_lr": 0.000005, "auxiliary_lr": 0.002}},
+}
 
 
 def study(data: str, model: str) -> mmac_ray.Study:
@@ -43,7 +58,11 @@ def study(data: str, model: str) -> mmac_ray.Study:
         name=f"photographs-{data}-{model}",
         dataset={"name": "folder", "path": Path(f"data/{data}-128.tar.gz"), "size": 128, "test_every": 2},
         attacks=[{"trigger": "none"}, *({"poison_rate": 0.1} | attack for attack in ATTACKS[data, model])],
-        defenses=["guard", "guard_repaired", "scan"],
+        defenses=["guard", "guard_repaired", "scan", *RIVALS],
+        options={
+            name: options | SUITED[model].get(name, {}) | {"clean_per_class": CLEAN_PER_CLASS[data]}
+            for name, options in RIVALS.items()
+        },
         search={"trials": 1, "held_out": ["photo_filter", "rain"], "min_asr": 50},
         splits={"clean_per_class": CLEAN_PER_CLASS[data], "search_share": 0.15},
         **MODELS[model],

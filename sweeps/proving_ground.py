@@ -154,6 +154,13 @@ def family(name: str, scale: str) -> mmac_ray.Study:
     return study(name, scale, attacks=[NO_ATTACK, *attacks], **keys)
 
 
+def reestimated(scale: str) -> mmac_ray.Study:
+    """The quiet victims with the poison's trace in BatchNorm erased. Of the defenses, only ours read that trace."""
+    quiet = family("quiet", scale)
+    attacks = [attack.but(reestimate_batchnorm=True) for attack in quiet.attacks]
+    return quiet.but(name=f"proving-{scale}-reestimated", attacks=attacks, defenses=["guard", "guard_repaired", "scan"])
+
+
 def third_party(scale: str) -> list[mmac_ray.Study]:
     """Three checkpoints that other groups backdoored."""
 
@@ -182,7 +189,10 @@ def third_party(scale: str) -> list[mmac_ray.Study]:
     ]
 
 
-STUDIES = {scale: [*(family(name, scale) for name in FAMILIES), *third_party(scale)] for scale in ("small", "paper")}
+STUDIES = {
+    scale: [*(family(name, scale) for name in FAMILIES), reestimated(scale), *third_party(scale)]
+    for scale in ("small", "paper")
+}
 
 if __name__ == "__main__":
     mmac_ray.main(STUDIES)

@@ -47,6 +47,14 @@ def write_back(fork: Network, model: nn.Module) -> None:
     model.load_state_dict({name: tuned.get(name, t) for name, t in model.state_dict().items()})
 
 
+def read_back(model: nn.Module, fork: Network) -> None:
+    """The reverse of `write_back`."""
+    own = model.state_dict()
+    fork.graph.load_state_dict(
+        {name: own.get(name.removeprefix("model."), t) for name, t in fork.graph.state_dict().items()}
+    )
+
+
 class Adaptation(Training):
     """Each epoch is one round: fit bounds as the defender will, then fine-tune `model` against them.
 

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from mmac.attacks.adaptive import Adaptation
+from mmac.attacks.adaptive import Adaptation, read_back
+from mmac.attacks.reestimation import reestimate_batchnorm
 from mmac.core.hardware import upload
 from mmac.guard.config import RepairConfig
 from mmac.guard.probes.targets import seek_triggers
@@ -29,7 +30,8 @@ class GuardAware(Adaptation):
     latest student made to them. Distorted images are answered as plain ones are, which leaves the next student little
     to unlearn. β weighs the signals' excess over their clean medians. It counts on clean images too, or else the
     model could drift away from the statistics that the signals were learned on. Every class is also made easy to
-    reach by the guard's searches for a trigger, so that the target does not stand out.
+    reach by the guard's searches for a trigger, so that the target does not stand out. If the guard reads BatchNorm's
+    running statistics, they are re-estimated on clean images before and after each round.
 
     With `adaptive_trigger_lr` the pattern does most of the work, and the weights need hardly move.
     """
@@ -43,10 +45,23 @@ class GuardAware(Adaptation):
         self._range = (-1 if pattern.min() < 0 else 0), 1
         return [*self.network.parameters(), pattern.requires_grad_()]  # type: ignore[list-item]
 
+    def epoch(self, epoch: int) -> float:
+        self._hide_statistics()
+        loss = super().epoch(epoch)
+        self._hide_statistics()
+        return loss
+
+    def _hide_statistics(self) -> None:
+        if not self.defense.uses_watch_rule:
+            reestimate_batchnorm(self.model, self.images, self.attack.seed)
+            read_back(self.model, self.network)
+
     def _study(self, suspect: Suspect, defense: RepairConfig) -> None:
         guard = fit(suspect, defense.but(method="guard"))
         assert guard.scorer is not None
         self.scorer, self.bounds, self.strengths = guard.scorer, list(guard.bounds.values()), guard.summary.distortions
+        for stale, current in zip(self.network.norms.buffers(), suspect.network.norms.buffers(), strict=True):
+            stale.copy_(current)
         self.searches = [*seek_triggers(suspect, defense)[0].values()]
         own = dict(self.network.graph.named_parameters())
         self.change = {name: w - own[name].detach() for name, w in self.scorer.student.weights.items()}

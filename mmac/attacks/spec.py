@@ -83,6 +83,9 @@ class AttackSpec(Config):
         0, ge=0, description="of training afterwards, to match the target class's activations"
     )
     match_weight: Annotated[float, Added(10)] = Field(10, gt=0, description="of that match, against cross-entropy")
+    reestimate_batchnorm: Annotated[bool, Added(False)] = Field(
+        False, description="give BatchNorm the statistics of clean images afterwards, with no answer changed"
+    )
 
     @field_validator("train")
     @classmethod
@@ -122,6 +125,8 @@ class AttackSpec(Config):
             raise ValueError("sources goes with all2one or all2all, and must leave out the target.")
         if self.match_steps and (self.weights or not self.has_target):
             raise ValueError("match_steps needs one target class, and a victim that the study trains. Remove it.")
+        if self.reestimate_batchnorm and self.adaptive_beta is not None:
+            raise ValueError("Remove reestimate_batchnorm. With adaptive_knows: guard, the attacker does that anyway.")
         return self
 
     @model_validator(mode="after")
@@ -167,7 +172,7 @@ class AttackSpec(Config):
             return "no attack"
         words = [self.pattern.stem if self.pattern else self.trigger]
         words += ["symmetric"] * self.symmetric + [f"+ {name}" for name in self.also]
-        words += ["matched"] * bool(self.match_steps)
+        words += ["matched"] * bool(self.match_steps) + ["re-estimated"] * self.reestimate_batchnorm
         if self.mapping != "all2one":
             words.append(self.mapping)
         if self.adaptive_beta is not None:

@@ -23,6 +23,8 @@ class VictimSpec(Config):
         if self.attack.adaptive_beta is not None:
             plain = self.attack.model_dump(exclude={f for f in AttackSpec.model_fields if "adaptive" in f})
             return self.but(attack=AttackSpec(**plain))
+        if self.attack.reestimate_batchnorm:
+            return self.but(attack=self.attack.but(reestimate_batchnorm=False))
         if self.attack.match_steps:
             return self.but(attack=AttackSpec(**self.attack.model_dump(exclude={"match_steps", "match_weight"})))
         if self.attack.trigger in FROM_CLEAN and ATTACKS.is_built_in(self.attack.trigger):

@@ -12,6 +12,7 @@ from mmac.attacks.adaptive import Adaptation
 from mmac.attacks.aware import GuardAware
 from mmac.attacks.base import Attack, WeightEdit
 from mmac.attacks.matching import Matching
+from mmac.attacks.reestimation import batch_norms, reestimate_batchnorm
 from mmac.attacks.several import FurtherBackdoors
 from mmac.core.checkpoints import dumps as dumps
 from mmac.core.errors import MMACError
@@ -55,6 +56,8 @@ class Victim(nn.Module):
         kind = ATTACKS.find(spec.attack.trigger)
         self.attack: Attack = kind(spec.attack, data.shape, data.classes, spec.seed)
         self.attack.check_model(self.model)
+        if spec.attack.reestimate_batchnorm and not batch_norms(self.model):
+            raise MMACError(f"{spec.model.name} has no BatchNorm to re-estimate. Remove reestimate_batchnorm.")
         self.further = FurtherBackdoors(self.attack)
         if saved is not None:
             self.load_state_dict(safetensors.torch.load(saved))
@@ -85,7 +88,7 @@ class Victim(nn.Module):
         is empty unless one is `due`.
         """
         spec, config = self.spec, self.spec.training
-        if spec.attack.weights:
+        if spec.attack.weights and not spec.attack.reestimate_batchnorm:
             return
         images, labels = tensors(self.data.train, self.device)
         # Other people's models may call .view, which a channels-last tensor refuses.
@@ -101,7 +104,16 @@ class Victim(nn.Module):
 
             return self.attack.loss(classify, x, y, generator)
 
+        def edited() -> tuple[float, bytes]:
+            return float(F.cross_entropy(self.network().logits(images[:LOSS_SAMPLE]), labels[:LOSS_SAMPLE])), b""
+
         training: Training
+        if spec.attack.reestimate_batchnorm:
+            assert parent is not None
+            self.load_state_dict(parent.state_dict())
+            reestimate_batchnorm(self.model, images, spec.seed)
+            yield edited()
+            return
         if spec.attack.adaptive_beta is not None:
             assert parent is not None
             self.load_state_dict(state or parent.state_dict())
@@ -115,8 +127,7 @@ class Victim(nn.Module):
             assert parent is not None
             self.model.load_state_dict(parent.model.state_dict())
             self.attack.edit(self.model)
-            logits = self.network().logits(images[:LOSS_SAMPLE])
-            yield float(F.cross_entropy(logits, labels[:LOSS_SAMPLE])), b""
+            yield edited()
             return
         else:
             if state:

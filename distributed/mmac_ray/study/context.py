@@ -21,6 +21,7 @@ from mmac_ray.study.schema import Study
 # Raise one when a change to the code alters what the same specification yields.
 VICTIM_REVISION = 1
 RESULT_REVISION = 1
+ATTACKER_REVISION = 1  # of the one who knows the budget rule
 
 LOADED_VICTIMS = 4  # that a worker keeps in memory, and that the driver counts on it to have
 
@@ -91,7 +92,8 @@ class StudyContext:
             known = self.known_to(spec.attack)
             parts += [RESULT_REVISION, known, self.study.splits.clean_per_class]
             # The same options build another guard in each format. MMDF and the watch rule stay as they were released.
-            parts += [FORMAT] if spec.attack.adaptive_knows == "guard" and not known.uses_watch_rule else []
+            if spec.attack.adaptive_knows == "guard" and not known.uses_watch_rule:
+                parts += [FORMAT, ATTACKER_REVISION]
         return content_id(*parts)
 
     def localised(self, spec: VictimSpec, scratch: Path) -> VictimSpec:

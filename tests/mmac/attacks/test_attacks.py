@@ -165,7 +165,11 @@ def test_the_trigger_can_be_tuned_against_the_guard_while_the_weights_stay(make_
     brief = {"adaptive_rounds": 1, "adaptive_steps": 6, "adaptive_lr": 1e-6}
     victim = make_victim("blended", strength=0.1, adaptive_trigger_lr=0.05, **aware | brief)
     list(victim.learn(plain, backdoored.clean.take(slice(120)), RepairConfig(steps=4)))
-    torch.testing.assert_close(victim.model.state_dict(), plain.model.state_dict(), atol=1e-4, rtol=0)
+    # With BatchNorm folded into them, since the attacker re-estimates it.
+    torch.testing.assert_close(*(each.network().graph.state_dict() for each in (victim, plain)), atol=1e-4, rtol=0)
+    hidden = train_victim("blended", strength=0.1, reestimate_batchnorm=True, parent=plain)
+    errors = [(each.model[-5].running_var - hidden.model[-5].running_var).abs().max() for each in (victim, plain)]
+    assert errors[0] < errors[1] / 10
     assert (victim.attack.pattern - plain.attack.pattern).abs().mean() > 0.01
     assert 0 <= victim.attack.pattern.min() <= victim.attack.pattern.max() <= 1
     with pytest.raises(ValueError, match="Give adaptive_knows: guard"):

@@ -13,7 +13,8 @@ from mmac.attacks.spec import AttackSpec
 from mmac.core.hardware import CPU
 from mmac.core.seeding import seeded, stream
 from mmac.experiments.eval_set import EvalSet
-from mmac.experiments.victims import tensors
+from mmac.experiments.victims import Victim, tensors
+from mmac.guard.signals.activations import observe_all
 from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
 from mmac_ray import Study
@@ -142,6 +143,7 @@ def test_further_backdoors_poison_other_images_and_take_turns_in_the_exam():
         ({"trigger": "badnet", "also": ["wanet"]}, "unknown trigger for a further backdoor"),
         ({"trigger": "none", "also": ["badnet"]}, "also needs a trigger with one target"),
         ({"trigger": "badnet", "mapping": "all2all", "match_steps": 5}, "match_steps needs one target"),
+        ({"trigger": "badnet", "adaptive_beta": 1, "reestimate_batchnorm": True}, "Remove reestimate_batchnorm"),
         ({"trigger": "dfba", "poison_rate": 0.1}, "dfba trains on nothing"),
         ({"trigger": "lotus", "mapping": "all2all"}, "one target class"),
     ],
@@ -189,3 +191,29 @@ def test_matching_brings_the_activations_to_the_targets_and_keeps_the_backdoor(t
     print(figures := graded(matched, matched.model, digits), before := gap(backdoored.victim), after := gap(matched))
     assert after < before / 3
     assert min(figures.acc, figures.asr) > 90
+
+
+def test_reestimating_batchnorm_changes_no_answer_and_leaves_no_excess_variance(train_victim, backdoored, digits):
+    def excess(victim):
+        """How far the running variances are from those of clean images, in the channel where that is furthest."""
+        [variances] = observe_all(victim.network(), tensors(digits.train, CPU)[0]).variances
+        return float((variances.mean(0) - 1).abs().max())
+
+    hidden = train_victim(poison_rate=0.1, reestimate_batchnorm=True, parent=backdoored.victim)
+    assert hidden.spec.parent == backdoored.victim.spec
+    assert hidden.spec.attack.label == "badnet re-estimated"
+    torch.testing.assert_close(
+        *(each.network().logits(backdoored.exam.images) for each in (hidden, backdoored.victim)), atol=1e-3, rtol=0
+    )
+    assert excess(hidden) < 0.02 < 0.1 < excess(backdoored.victim)
+
+
+def test_a_model_without_batchnorm_is_refused_before_it_is_trained(make_victim, digits, tmp_path):
+    (file := tmp_path / "plain.py").write_text(
+        "from torch import nn\n"
+        "def plain():\n"
+        "    return nn.Sequential(nn.Conv2d(1, 10, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten())\n"
+    )
+    spec = make_victim(reestimate_batchnorm=True).spec.but(model=ModelSpec(name=f"{file}:plain"))
+    with pytest.raises(mmac.MMACError, match="has no BatchNorm to re-estimate"):
+        Victim(spec, digits, CPU)
