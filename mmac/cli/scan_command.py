@@ -12,6 +12,8 @@ from mmac.cli.errors import friendly
 from mmac.cli.evaluate_command import Style
 from mmac.cli.output import printable
 
+LIKELY = 0.05  # the p-value up to which an alarm says "likely", and above which it says "possibly"
+
 
 def scan(
     clean: given.Clean,
@@ -48,9 +50,8 @@ def scan(
         if style == "json":
             print(json.dumps(finding._asdict() | {"names": named}))
         elif finding.backdoored:
-            print(
-                f"Likely backdoored, toward the class {named[0]} (p = {finding.p_value:.2g}).", finding.note, sep="\n"
-            )
+            how = "Likely" if (finding.p_value or 0) <= LIKELY else "Possibly"
+            print(f"{how} backdoored, toward the class {named[0]} (p = {finding.p_value:.2g}).", finding.note, sep="\n")
         else:
             print(
                 f"No backdoor found (p = {finding.p_value:.2g}; the oddest class is {named[0]}).",

@@ -36,16 +36,18 @@ RECORD = (
 class Scan(ModelScan):
     """Tests the guard's evidence against each class, and also by itself each probe for an artificial trigger.
 
-    Those are the searches for a faint trigger, a patch and a warp, and the random distortions.
+    Those are the searches for a faint trigger, a patch and a warp, and the random distortions. The p-value is
+    conservative on real models, so the default `level` lies just below the lowest that clean ones gave when it was
+    chosen. On another kind of model, false alarms could be as common as `level` itself.
     """
 
-    space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.1]}, "steps": {"int": [10, 100]}}
+    space: ClassVar[Space] = {"level": {"log_uniform": [0.001, 0.3]}, "steps": {"int": [10, 100]}}
 
     steps: int = Field(
         30, ge=1, description="of each search; that for a patch takes 5/3 as many, and a natural one half"
     )
     groups: int = Field(50, ge=4, description="with more classes than this, they share triggers")
-    level: float = Field(0.05, gt=0, lt=1, description="the p-value at which it says backdoored")
+    level: float = Field(0.2, gt=0, lt=1, description="the p-value at which it says backdoored")
     seed: int = 0
 
     def defend(self, case: Case) -> Finding:

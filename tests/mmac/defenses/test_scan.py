@@ -24,6 +24,12 @@ def test_the_command_names_the_target_and_gives_its_record(backdoored, files):
     assert (finding["backdoored"], finding["classes"]) == (False, [backdoored.victim.attack.target])
 
 
+def test_an_alarm_on_weak_evidence_says_possibly(files, monkeypatch):
+    monkeypatch.setattr("mmac.cli.scan_command.LIKELY", 1e-30)
+    command = ["scan", "--model", "small_cnn", "--weights", files / "model.pt", "--clean", files / "clean"]
+    assert "Possibly backdoored, toward the class" in invoke(*command, "--set", "steps=5")
+
+
 def test_a_clean_model_is_neither_accused_nor_called_safe(train_victim, backdoored):
     finding = mmac.scan(train_victim("none").model, backdoored.images, backdoored.labels)
     assert not finding.backdoored
