@@ -5,7 +5,6 @@ Each study leaves a file in results/harmless, with the plain and the guarded acc
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import torch
@@ -14,17 +13,11 @@ import typer
 from torch import Tensor
 from torchvision.transforms.functional import InterpolationMode, rotate
 
-from benchmarks.keep import RESULTS, Kept, write
-from mmac.cli.errors import friendly
-from mmac.core.errors import MMACError
-from mmac.core.hardware import pick_device
+from benchmarks.keep import Kept
+from benchmarks.saved import Row, keep_graded, saved_guards
 from mmac.core.pixels import as_bytes, as_float
 from mmac.core.seeding import stream
-from mmac.graph import pt2
-from mmac.graph.network import Network
-from mmac.guard.guard import Guard
 from mmac.guard.probes.camera import as_jpeg, blurred
-from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.report.findings import Findings
 from mmac_ray.report.table import Table
 from mmac_ray.study.context import gather
@@ -58,25 +51,16 @@ CHANGES: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-def graded(findings: Findings) -> Iterator[dict[str, Any]]:
+def graded(findings: Findings) -> Iterator[Row]:
     """Two rows for each victim and change: the plain model's accuracy, and the guard's."""
-    context, store = gather(findings.study), findings.store
+    context = gather(findings.study)
     images, labels = map(torch.tensor, context.data.test.take(context.cut.report[::EVERY]))
-    victims = findings.reported().drop_duplicates("victim").set_index("victim")
-    by_weights = {store.require("victims", victim).meta["fingerprint"]: victim for victim in victims.index}
-    for path in sorted(store.path("results", "any").parent.glob("*.zip")):
-        saved = store.require("results", path.stem).blobs
-        if RECORD not in saved or (record := Record.stored(saved[RECORD])).config.method != "guard":
-            continue
-        victim = by_weights[record.fingerprint]
-        network = Network(pt2.loads(store.require("victims", victim).blobs[MODEL], victim), pick_device())
-        guard = Guard.of(network, record, saved[BOUNDS])
-        about = victims.loc[victim, ["attack", "trigger", "seed", "attack_failed"]].to_dict()
+    for about, guard in saved_guards(findings):
         for name, change in CHANGES.items():
             verdict = guard.predict(as_bytes(change(as_float(images)).clamp(0, 1)))
             for defense, answers in (("none", verdict.original), ("guard", verdict.label)):
                 accuracy = 100 * float((answers == labels).float().mean())
-                yield about | {"victim": victim, "defense": defense, "note": name, "acc": accuracy}
+                yield about | {"defense": defense, "note": name, "acc": accuracy}
 
 
 def table(kept: list[Kept]) -> Table:
@@ -92,19 +76,7 @@ def table(kept: list[Kept]) -> Table:
 
 def main(folders: list[Path]) -> None:
     """Grade each study's guards. `make tables` then brings the docs up to date."""
-    with friendly():
-        for findings in map(Findings, folders):
-            if "guard" not in findings.study.defenses or "guard" in findings.searches:
-                raise MMACError(f"{findings.folder} needs one guard for each victim. Run it with the guard, untuned.")
-            about = findings.outcome["origin"] | {key: findings.outcome[key] for key in ("images", "titles")}
-            about["command"] = f"python -m benchmarks.harmless runs/{findings.study.name}"
-            write(
-                path := RESULTS / "harmless" / f"{findings.study.name}.json",
-                findings.study,
-                about,
-                pd.DataFrame(graded(findings)),
-            )
-            print(path)
+    keep_graded("harmless", graded, folders)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from mmac.core.errors import MMACError
 from mmac.core.files import write_atomically
 from mmac.guard.config import RepairConfig
 from mmac_ray.report.findings import Findings
+from mmac_ray.storage.folder import is_running
 from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
 
@@ -69,6 +70,8 @@ def keep_together(folders: Sequence[Path], name: str, into: Path = RESULTS) -> P
 
 
 def _figures(folder: Path) -> tuple[Study, dict[str, Any], pd.DataFrame]:
+    if folder.is_dir() and is_running(folder):
+        raise MMACError(f"The study in {folder} is still running. Keep it when it has finished.")
     findings = Findings(folder)
     study, outcome = findings.study, findings.outcome
     if outcome["failures"] or not outcome.get("origin"):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import harmless, reference
+from benchmarks import budgets, harmless, reference
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.copied import copied
 from benchmarks.keep import RESULTS, Kept, read
@@ -203,6 +203,8 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "headline": headline,
     "signals": signals,
     "harmless": harmless.table,
+    "budgets": budgets.table,
+    "equal_cost": budgets.equal_cost,
     "grids": grids,
     "attacks": attacks,
     **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},

@@ -108,12 +108,16 @@ FAMILIES: dict[str, dict[str, Any]] = {
         "dataset": {"name": "cifar10", "train_images": 16_000},
     },
 }
-FAMILIES["quiet"] = FAMILIES["resnet20"]
+FAMILIES["quiet"] = FAMILIES["reestimated"] = FAMILIES["resnet20"]
+# The same models, with the poison's trace in BatchNorm erased.
+ATTACKS["reestimated"] = [attack | {"reestimate_batchnorm": True} for attack in ATTACKS["quiet"]]
 # What GPUs can afford: the paper's victim, and longer fine-tuning on all the images at the models' own size.
 AT_PAPER_SCALE: dict[str, dict[str, Any]] = {
     "slim": {"model": {"name": "resnet18"}, "train": {"recipe": "published"}},
-    "resnet20": {"train": {"epochs": 10}, "dataset": {"train_images": None}},
-    "quiet": {"train": {"epochs": 10}, "dataset": {"train_images": None}},
+    **{
+        name: {"train": {"epochs": 10}, "dataset": {"train_images": None}}
+        for name in ("resnet20", "quiet", "reestimated")
+    },
     "resnet18": {"model": {"size": 224}, "train": {"epochs": 5, "lr": 0.0005}, "dataset": {"train_images": None}},
     "vit": {"model": {"size": 224}, "train": {"epochs": 3, "lr": 0.00003}, "dataset": {"train_images": None}},
 }
@@ -149,16 +153,9 @@ def family(name: str, scale: str) -> mmac_ray.Study:
     if scale == "paper":
         keys = keys | {key: keys.get(key, {}) | value for key, value in AT_PAPER_SCALE[name].items()}
         attacks = [attack | {"train": {}} for attack in attacks]
-    if name == "quiet":  # a backdoor counts here even if it is weak, or costs accuracy
+    if name in ("quiet", "reestimated"):  # a backdoor counts here even if it is weak, or costs accuracy
         keys = keys | {"search": {"trials": 1, "held_out": QUIET_HELD_OUT, "min_asr": 50}}
     return study(name, scale, attacks=[NO_ATTACK, *attacks], **keys)
-
-
-def reestimated(scale: str) -> mmac_ray.Study:
-    """The quiet victims with the poison's trace in BatchNorm erased. Of the defenses, only ours read that trace."""
-    quiet = family("quiet", scale)
-    attacks = [attack.but(reestimate_batchnorm=True) for attack in quiet.attacks]
-    return quiet.but(name=f"proving-{scale}-reestimated", attacks=attacks, defenses=["guard", "guard_repaired", "scan"])
 
 
 def third_party(scale: str) -> list[mmac_ray.Study]:
@@ -189,10 +186,7 @@ def third_party(scale: str) -> list[mmac_ray.Study]:
     ]
 
 
-STUDIES = {
-    scale: [*(family(name, scale) for name in FAMILIES), reestimated(scale), *third_party(scale)]
-    for scale in ("small", "paper")
-}
+STUDIES = {scale: [*(family(name, scale) for name in FAMILIES), *third_party(scale)] for scale in ("small", "paper")}
 
 if __name__ == "__main__":
     mmac_ray.main(STUDIES)

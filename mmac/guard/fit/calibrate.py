@@ -34,16 +34,24 @@ def calibrate_mmdf(
     return detector, calibration_summary(suspect, bounded, calibrating, detector, detector(original, bounded))
 
 
+def clean_scores(
+    suspect: Suspect, bounded: Tensor, calibrating: Tensor, scorer: Scorer, config: DecisionConfig
+) -> CleanScores:
+    """What a rule is calibrated on, under any budget. The first three arguments are as for `calibrate_mmdf`."""
+    scored = scorer.examine(suspect.images)
+    clean = CleanScores(scored, suspect.labels, statistic(scored.original, bounded), calibrating)
+    if config.uses_watch_rule:
+        return clean
+    copies = recaptured(suspect.images[calibrating], stream("camera", config.seed))
+    return clean._replace(copies=scorer.examine(copies))
+
+
 def calibrate_rule(
     suspect: Suspect, bounded: Tensor, calibrating: Tensor, scorer: Scorer, rule: Rule
 ) -> CalibrationSummary:
     """Set the thresholds of a guard's rule, in place. The first three arguments are as for `calibrate_mmdf`."""
-    scored, config = scorer.examine(suspect.images), rule.config
-    clean = CleanScores(scored, suspect.labels, statistic(scored.original, bounded), calibrating)
-    if not config.uses_watch_rule:
-        copies = recaptured(suspect.images[calibrating], stream("camera", config.seed))
-        clean = clean._replace(copies=scorer.examine(copies))
-    outliers = rule.calibrate(clean)
+    clean = clean_scores(suspect, bounded, calibrating, scorer, config := rule.config)
+    scored, outliers = clean.scored, rule.calibrate(clean)
     verdict, kept = rule(scored), calibrating[~outliers.excluded[calibrating]]
     summary = calibration_summary(suspect, bounded, kept, rule.flags, verdict, len(calibrating) - len(kept)).but(
         accuracy_repaired=percent(scored.repaired.argmax(1) == suspect.labels),

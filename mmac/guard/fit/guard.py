@@ -73,7 +73,7 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
         config: The options.
         progress: Called with the steps done and their total.
     """
-    network, fitting = suspect.network, suspect.halves(config.but(threshold="conformal"))[0]
+    network, fitting = suspect.network, split_images(suspect, config)[0]
     steps = config.steps_of_bounds * config.learns_bounds(len(fitting), network.classes)
 
     def report(done: int) -> None:
@@ -107,16 +107,22 @@ def fit_guard(suspect: Suspect, config: RepairConfig, progress: Progress | None)
     return Guard(network, selected.bounds, rule, record, scorer, triggers, learned_from)
 
 
+def split_images(suspect: Suspect, config: RepairConfig) -> tuple[Tensor, Tensor, Tensor]:
+    """Indices of the clean images, cut at random: for learning, for choosing and for calibrating."""
+    fitting, held = suspect.halves(config.but(threshold="conformal"))
+    choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
+    return fitting, choosing, calibrating
+
+
 def split_and_screen(suspect: Suspect, config: RepairConfig) -> tuple[Splits, dict[str, Signal]]:
     """Cut the clean images at random, screen those for learning, and fit the signals that need no student."""
-    (fitting, held), right = suspect.halves(config.but(threshold="conformal")), suspect.correct()
+    (fitting, choosing, calibrating), right = split_images(suspect, config), suspect.correct()
     if not right[fitting].any():
         raise MMACError("The model gets none of the images for the fit right. Give more clean images.")
     names = [name for name in config.signals if name in DISTANCES]
     screened = screen(activations := observe_all(suspect.network, suspect.images[fitting]), right[fitting], names)
     if "variance" in config.signals:
         screened.signals["variance"] = fit_on_all(ExcessVariance, activations)
-    choosing, calibrating = held.tensor_split([int(CHOOSING * len(held))])
     return Splits(fitting[screened.trusted], fitting[screened.ordinary], choosing, calibrating), screened.signals
 
 

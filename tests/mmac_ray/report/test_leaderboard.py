@@ -14,6 +14,7 @@ from folders import ONE_WORKER, outcome, results
 from mmac.core.errors import MMACError
 from mmac.defenses import DEFENSES
 from mmac_ray.report.leaderboard import leaderboards
+from mmac_ray.storage.folder import locked
 
 
 def test_the_leaderboard_has_the_values_worked_out_by_hand():
@@ -80,6 +81,8 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
     assert set(rows.query("split == 'search' and trial.notna()").trigger) == {"badnet", "none"}
     assert outcome(folder)["images"]["report"] == 70
 
+    with locked(folder), pytest.raises(MMACError, match="still running"):
+        keep.keep(folder, tmp_path)
     path = keep.keep(folder, tmp_path)
     assert len(keep.read(path).about["commit"]) >= 16
     assert "cores" in keep.read(path).about["machine"]
