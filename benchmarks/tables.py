@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import budgets, harmless, reference
+from benchmarks import budgets, harmless, reference, scans
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.copied import copied
 from benchmarks.keep import RESULTS, Kept, read
@@ -205,6 +205,8 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "harmless": harmless.table,
     "budgets": budgets.table,
     "equal_cost": budgets.equal_cost,
+    "scans_shared": scans.shared,
+    "scans_by_family": scans.by_family,
     "grids": grids,
     "attacks": attacks,
     **{f"paper:{name}": partial(beside_paper, name) for name in PUBLISHED.table.unique()},
