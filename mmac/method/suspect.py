@@ -100,9 +100,9 @@ class Suspect:
         return self.clean_logits(self.network).argmax(1) == self.labels
 
     def typical_margin(self) -> float:
-        """The median margin of the model's answers."""
+        """The median margin of the model's answers. It is never 0, since other margins are divided by it."""
         logits = self.clean_logits(self.network)
-        return float(margin(logits, logits.argmax(1)).median())
+        return max(float(margin(logits, logits.argmax(1)).median()), 1e-6)
 
     def split(self, config: CalibrationConfig) -> tuple[Tensor, Tensor]:
         """Indices of the images that fit the bounds, which the model gets right, and of those that calibrate."""

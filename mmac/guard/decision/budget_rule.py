@@ -119,10 +119,10 @@ class BudgetRule(Rule):
         return outliers
 
     def fit(self, probes: Probes, covered: Tensor, typical_margin: float) -> Self:
-        self.covered, self.suspected, typical = covered, probes.suspected(covered), max(typical_margin, 1e-6)
-        self.degrees, self.confirmed = probes.degrees(covered), torch.tensor(CONFIRMED * typical, device=covered.device)
+        self.covered, self.suspected, self.degrees = covered, probes.suspected(covered), probes.degrees(covered)
+        self.confirmed = torch.tensor(CONFIRMED * typical_margin, device=covered.device)
         self.doubting = self.confirmed.new_tensor([DOUBT, DOUBT * DOUBTED])
-        self.confidence = self.confirmed.new_tensor([CONFIDENCE / (CONFIDENT * typical), CONFIDENCE])
+        self.confidence = self.confirmed.new_tensor([CONFIDENCE / (CONFIDENT * typical_margin), CONFIDENCE])
         self.weights = self.confirmed.new_tensor([WEIGHTS[name] for name in self.config.signals])
         self.suspicion_weights = self.weights * self.weights.new_tensor(
             [name == "trigger" for name in self.config.signals]

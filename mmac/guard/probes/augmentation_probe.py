@@ -43,7 +43,7 @@ def probe_augmentations(suspect: Suspect, config: StudentConfig) -> ProbeResult:
     """Weaken each distortion until the model bears it. `suspect` has only images that the model gets right."""
     (x, y), network = _sample(suspect, config), suspect.fast(config.precision)
     attractions: dict[Distortion, Tensor] = {warp: torch.zeros(network.classes, device=network.device)}
-    typical = max(suspect.typical_margin(), 1e-6)
+    typical = suspect.typical_margin()
 
     def strongest(distortion: Distortion, strengths: Sequence[float], learnable: bool) -> float:
         for strength in filter(None, strengths):

@@ -30,7 +30,7 @@ def class_priors(suspect: Suspect, network: Network, generator: Generator) -> di
     """
     members = F.one_hot(suspect.labels, network.classes).float()
     present = members.sum(0) > 0
-    logits = centred(suspect.clean_logits(suspect.network)) / max(suspect.typical_margin(), 1e-6)
+    logits = centred(suspect.clean_logits(suspect.network)) / suspect.typical_margin()
     by_class = (members / members.sum(0))[:, present].T @ logits
     gaps = PAIR_UNIT * (by_class[:, present] - by_class[:, present].T).amax(0)
 

@@ -42,6 +42,6 @@ def excitations(suspect: Suspect, network: Network, generator: Generator) -> dic
     def mean_logits(hook: NormHook | None) -> Tensor:
         return centred(torch.cat([network(as_float(x), norm=hook) for x in pieces])).mean(0)
 
-    plain, typical = mean_logits(None), max(suspect.typical_margin(), 1e-6)
+    plain, typical = mean_logits(None), suspect.typical_margin()
     hooks = {"variance gain": amplified, "variance offset": raised}
     return {name: (mean_logits(hook) - plain) / typical for name, hook in hooks.items()}

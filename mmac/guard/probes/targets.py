@@ -109,7 +109,7 @@ def weigh(
     """What the searches, the distortions, the class priors and the excited channels together point to."""
     network, generator = suspect.fast(config.precision), stream("mixtures", config.seed)
     priors = class_priors(suspect, network, generator) | excitations(suspect, network, generator)
-    return combine(leads_by_probe(searches, distortions, priors, max(suspect.typical_margin(), 1e-6)))
+    return combine(leads_by_probe(searches, distortions, priors, suspect.typical_margin()))
 
 
 def probe(suspect: Suspect, config: StudentConfig) -> Probes:

@@ -54,7 +54,7 @@ class Trials:
 
     def __init__(self, suspect: Suspect, network: Network, groups: int, generator: Generator) -> None:
         self.images, self.network, self.generator = suspect.images, network, generator
-        self.typical = max(suspect.typical_margin(), 1e-6)
+        self.typical = suspect.typical_margin()
         self.count = min(groups, network.classes)
         self.groups, group_of = torch.arange(self.count), torch.arange(network.classes) % self.count
         self.members = upload(group_of == self.groups[:, None], network.device)
