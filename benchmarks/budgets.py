@@ -87,9 +87,11 @@ def equal_cost(kept: list[Kept]) -> Table:
         losses = on_same.groupby("note").lost.mean()
         budget = max(losses[losses <= max(rival.lost.mean(), losses.min())].index, key=float)
         ours = on_same[on_same.note == budget]
-        both = [_cells(each.lost.mean(), each.asr.mean(), each.asr.max()) for each in (rival, ours)]
+        both = [
+            _cells(each.lost.mean(), each.asr.mean(), each.asr.max(), each.class_loss.max()) for each in (rival, ours)
+        ]
         body.append([name_of(rival), budget, *(" / ".join(pair) for pair in zip(*both, strict=True))])
-    return Table("", ["Rival", "Guard's max_changed", "ACC lost", "Mean ASR", "Worst ASR"], body, 1)
+    return Table("", ["Rival", "Guard's max_changed", "ACC lost", "Mean ASR", "Worst ASR", "Worst class loss"], body, 1)
 
 
 def _mean_loss(group: tuple[str, pd.DataFrame]) -> float:

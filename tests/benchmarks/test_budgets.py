@@ -12,7 +12,7 @@ from mmac_ray.report.findings import Findings
 def kept(command, rows):
     rows = pd.DataFrame(rows, columns=["victim", "defense", "note", "acc", "asr"])
     about = {"study": command, "title": rows.defense, "attack_failed": False, "given_target": False}
-    return keep.Kept(rows.assign(**about), {"command": command})
+    return keep.Kept(rows.assign(**about, class_loss=100 - rows.acc), {"command": command})
 
 
 def test_a_rival_meets_the_largest_budget_that_costs_no_more_on_its_own_victims():
@@ -22,8 +22,8 @@ def test_a_rival_meets_the_largest_budget_that_costs_no_more_on_its_own_victims(
     theirs = [["a", "none", None, 80, 99], ["a", "nad", None, 75, 9], ["a", "free", None, 80, 70]]
     files = [kept("python -m benchmarks.budgets", ours), kept("sweep", [*theirs, ["a", "guard", None, 80, 30]])]
     assert budgets.equal_cost(files).rows == [
-        ["free", "0.02", "0.0 / 0.5", "70.0 / 30.0", "70.0 / 30.0"],
-        ["nad", "0.1", "5.0 / 3.0", "9.0 / 8.0", "9.0 / 8.0"],
+        ["free", "0.02", "0.0 / 0.5", "70.0 / 30.0", "70.0 / 30.0", "20.0 / 10.5"],
+        ["nad", "0.1", "5.0 / 3.0", "9.0 / 8.0", "9.0 / 8.0", "25.0 / 13.0"],
     ]
 
 
