@@ -12,6 +12,7 @@ import typer
 
 from benchmarks.keep import Kept
 from benchmarks.saved import Row, keep_graded, saved_guards
+from mmac.core.errors import MMACError
 from mmac.core.hardware import exact
 from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.spec import VictimSpec
@@ -32,6 +33,8 @@ def graded(findings: Findings) -> Iterator[Row]:
     context = gather(findings.study)
     for about, guard in saved_guards(findings):
         scorer, rule, config, network = guard.scorer, guard.rule, guard.record.config, guard.network
+        if scorer is None or rule is None or config.uses_watch_rule:
+            raise MMACError(f"The guards in {findings.folder} have no budget. Run its study without the watch rule.")
         spec = VictimSpec.stored(findings.outcome["victims"][about["victim"]])
         weights = findings.store.require("victims", about["victim"]).blobs[WEIGHTS]
         victim = Victim(spec, context.data, network.device, weights, context.pretrained.get(spec.model.name))
