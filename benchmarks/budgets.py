@@ -20,7 +20,7 @@ from mmac.experiments.victims import Victim
 from mmac.guard.fit.calibrate import clean_scores
 from mmac.guard.fit.guard import split_images
 from mmac_ray.report.findings import Findings
-from mmac_ray.report.leaderboard import name_of
+from mmac_ray.report.leaderboard import accuracy_lost, name_of
 from mmac_ray.report.table import Table
 from mmac_ray.storage.store import WEIGHTS
 from mmac_ray.study.context import gather
@@ -55,8 +55,7 @@ def graded(findings: Findings) -> Iterator[Row]:
 def _with_losses(kept: list[Kept]) -> pd.DataFrame:
     """The defended rows of victims whose attack took, each with the ACC that it lost."""
     rows = pd.concat(each.rows for each in kept).query("~attack_failed").reset_index(drop=True)
-    before = rows.acc.where(rows.defense == "none").groupby([rows.study, rows.victim]).transform("max")
-    return rows.assign(lost=before - rows.acc).query("defense != 'none'")
+    return rows.assign(lost=accuracy_lost).query("defense != 'none'")
 
 
 def _cells(*figures: float) -> list[str]:

@@ -28,10 +28,7 @@ def leaderboard(rows: pd.DataFrame, title: str) -> Table:
     Where a defense met several seeds, its mean ASR and the ACC that it lost have their 95% intervals over them.
     """
     rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True).assign(seed=lambda r: r.get("seed", 0))
-    # Several studies may have trained one victim. Each defense is compared with the copy that it was given.
-    copies = [rows[key] for key in ("study", "victim") if key in rows]
-    rows = rows.assign(lost=rows.acc.where(rows.defense == "none").groupby(copies).transform("max") - rows.acc)
-    rows = rows.drop_duplicates(["victim", "defense"])
+    rows = rows.assign(lost=accuracy_lost).drop_duplicates(["victim", "defense"])
     body, costed = [], "changed" in rows and bool(rows.changed.notna().any())
     by_seed = rows.groupby(["defense", "seed"], sort=False).asr.mean()
     for defense in by_seed.groupby("defense", sort=False).mean().sort_values(kind="stable").index:
@@ -52,6 +49,12 @@ def leaderboard(rows: pd.DataFrame, title: str) -> Table:
         )
         body.append([name_of(mine), str(len(mine)), *cells[:5], *costs, *cells[5:]])
     return Table(title, [*HEADER[:7], *COSTS.values(), *HEADER[7:]] if costed else HEADER, body, labels=1)
+
+
+def accuracy_lost(rows: pd.DataFrame) -> pd.Series:
+    """Each row's ACC below its undefended victim's. Where several studies trained that, it is its own study's copy."""
+    copies = [rows[key] for key in ("study", "victim") if key in rows]
+    return rows.acc.where(rows.defense == "none").groupby(copies).transform("max") - rows.acc
 
 
 def scans(rows: pd.DataFrame) -> Table:
