@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import budgets, harmless, reference, scans
+from benchmarks import budgets, harmless, intervals, reference, scans
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.copied import copied
 from benchmarks.keep import RESULTS, Kept, read
@@ -195,6 +195,8 @@ def attacks(kept: list[Kept]) -> Table:
 
 KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     **{name: _board(name) for name in ("leaderboard", "leaderboard_held_out", "scans")},
+    "over_attacks": intervals.over_attacks,
+    "over_held_out_attacks": partial(intervals.over_attacks, held_out=True),
     "victims": victims,
     "seeds": seeds,
     "by_seed": by_seed,

@@ -59,16 +59,16 @@ def with_changes(cells: pd.DataFrame, own: pd.DataFrame) -> pd.DataFrame:
     return cells.join((cells[figures] - before[figures]).add_suffix("_change"))
 
 
-def interval(rows: pd.DataFrame, metric: str) -> tuple[float, float]:
-    """A figure's mean over seeds, and the half-width of its 95% confidence interval; NaN where undefined."""
-    means = rows.groupby("seed")[metric].mean().dropna()
+def interval(rows: pd.DataFrame, metric: str, over: str = "seed") -> tuple[float, float]:
+    """A figure's mean over seeds or another column, and the half-width of its 95% interval; NaN where undefined."""
+    means = rows.groupby(over)[metric].mean().dropna()
     half = stats.t.ppf(0.975, len(means) - 1) * means.sem() if len(means) > 1 else np.nan
     return float(means.mean()), float(half)
 
 
-def shown(rows: pd.DataFrame, metric: str, sign: str = "") -> str:
+def shown(rows: pd.DataFrame, metric: str, sign: str = "", over: str = "seed") -> str:
     """`interval`, as text."""
-    mean, half = interval(rows, metric)
+    mean, half = interval(rows, metric, over)
     return "–" if np.isnan(mean) else f"{mean:{sign}z.1f}" + ("" if np.isnan(half) else f" ± {half:.1f}")
 
 

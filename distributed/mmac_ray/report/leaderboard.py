@@ -22,19 +22,20 @@ def leaderboards(rows: pd.DataFrame, held_out: Collection[str] = ()) -> dict[str
     return {name: table for name, table in found.items() if table.rows}
 
 
-def leaderboard(rows: pd.DataFrame, title: str) -> Table:
+def leaderboard(rows: pd.DataFrame, title: str, over: str = "seed") -> Table:
     """Repairs and input detectors, by mean ASR. A victim that a defense does not apply to is not counted for it.
 
     Where a defense met several seeds, its mean ASR and the ACC that it lost have their 95% intervals over them.
+    `over` names another column to take the seed's place.
     """
     rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True).assign(seed=lambda r: r.get("seed", 0))
     rows = rows.assign(lost=accuracy_lost).drop_duplicates(["victim", "defense"])
     body, costed = [], "changed" in rows and bool(rows.changed.notna().any())
-    by_seed = rows.groupby(["defense", "seed"], sort=False).asr.mean()
-    for defense in by_seed.groupby("defense", sort=False).mean().sort_values(kind="stable").index:
+    means = rows.groupby(["defense", over], sort=False).asr.mean()
+    for defense in means.groupby("defense", sort=False).mean().sort_values(kind="stable").index:
         mine = rows[rows.defense == defense]
         seconds = mine.seconds.where(mine.defense != "none")
-        cells = [shown(mine, "asr"), _figure(mine.asr.max()), shown(mine, "lost")]
+        cells = [shown(mine, "asr", over=over), _figure(mine.asr.max()), shown(mine, "lost", over=over)]
         cells += [
             _figure(mine.pacc.mean()),
             _figure(mine.fpr.mean()),
