@@ -33,6 +33,8 @@ class Workload:
         plain = [each.parent for each in grid if each.attack.adaptive_beta is not None and each.parent]
         victims = len(grid) + len({context.victim_id(each) for each in plain if each not in grid}) + rounds * probes
         self.tallies[VICTIMS, ""].total = self.tallies[FINALS, "none"].total = victims
+        # An untuned defense is fitted in its evaluation. A searched one's mostly just grades a trial's fit.
+        self._fitting = {(FINALS, spec.name) for spec in context.specs if not spec.trials}
         for index, spec in enumerate(context.specs):
             self.tallies[TRIALS, spec.name].total = spec.trials * (1 + rounds * (index == 0))
             self.tallies[FINALS, spec.name].total = victims + len(grid) * ((spec.trials > 1) + len(spec.cells))
@@ -51,16 +53,18 @@ class Workload:
         return counts
 
     def seconds_left(self, workers: int, budget: float | None = None) -> float | None:
-        """At each tally's pace so far. One with nothing done takes the mean of the others of its kind, or of all."""
+        """At each tally's pace so far. One with nothing done takes the mean of those like it, or of all."""
 
         def pace(tallies: list[Tally]) -> float | None:
             done = sum(each.done for each in tallies)
             return sum(each.seconds for each in tallies) / done if done else None
 
-        total = 0.0
-        for (kind, _), tally in self.tallies.items():
-            alike = [other for (other_kind, _), other in self.tallies.items() if other_kind == kind]
-            paces = (pace(each) for each in ([tally], alike, list(self.tallies.values())))
+        total, alike = 0.0, defaultdict(list)
+        for key, tally in self.tallies.items():
+            alike[key[0], key in self._fitting].append(tally)
+        for (kind, name), tally in self.tallies.items():
+            groups = [tally], alike[kind, (kind, name) in self._fitting], list(self.tallies.values())
+            paces = map(pace, groups)
             if (each := next((found for found in paces if found is not None), None)) is None:
                 return None
             seconds = tally.left * each / workers

@@ -87,3 +87,12 @@ def test_the_time_left_follows_the_pace_of_each_kind_of_work():
     assert workload.counts() == {VICTIMS: [1, 2], TRIALS: [1, 11], FINALS: [1, 6]}
     assert workload.seconds_left(workers=2) == (100 + 10 * 10 + 5 * 2) / 2
     assert workload.seconds_left(workers=2, budget=15) == (100 + 5 * 2) / 2 + 10
+
+
+def test_a_rival_that_has_not_run_is_priced_as_the_other_rivals_and_not_as_an_undefended_evaluation():
+    workload = Workload(gather(quick_study(defenses=["nad", "fine_pruning"], search={"tune": []})))
+    for kind, name, seconds in ((VICTIMS, "", 100), (FINALS, "none", 2)):
+        workload.add(kind, name, seconds)
+    assert workload.seconds_left(workers=1) == 2 * (100 + 2) / 2
+    workload.add(FINALS, "nad", 60)
+    assert workload.seconds_left(workers=1) == 60
