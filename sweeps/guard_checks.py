@@ -9,12 +9,13 @@ import mmac_ray
 from mmac_ray.study.presets import SCALES
 
 BOTH: dict[str, Any] = {"defenses": ["mmdf", "guard", "guard_repaired"], "search": {"trials": 1}}
+SIGN_TRIGGERS = ["badnet", "blended", "pasted_object", "reflection", "viewpoint", "shadow", "photo_filter", "rain"]
 # More classes than images to learn from, as with a few hundred of ImageNet's. The guard then does without MMAC.
 THIN: dict[str, Any] = {
     "dataset": {"name": "cifar100"},
     "model": {"name": "timm:resnet18.a1_in1k", "pretrained": True, "size": 64},
     "train": {"epochs": 2, "batch_size": 32, "optimizer": "adamw", "lr": 0.002, "augment": "flip"},
-    "attacks": {"trigger": ["badnet", "blended"], "poison_rate": 0.1},
+    "attacks": [{"trigger": ["badnet", "blended"], "poison_rate": 0.1}, {"trigger": "none"}],
     "splits": {"clean_per_class": 2},
     "defenses": ["guard", "guard_repaired"],
     "search": {"trials": 1, "tune": []},
@@ -77,7 +78,7 @@ STUDIES = {
             name="guard-gtsrb",
             dataset={"name": "gtsrb"},
             train={"epochs": 8, "batch_size": 64},
-            attacks={"trigger": "badnet", "poison_rate": 0.1},
+            attacks=[{"trigger": SIGN_TRIGGERS, "poison_rate": 0.1}, {"trigger": "none"}],
             splits={"clean_per_class": 10},
             **BOTH,
         ),
