@@ -8,6 +8,7 @@ from torch import nn
 import mmac
 from mmac.attacks import ATTACKS
 from mmac.attacks.matching import mismatch
+from mmac.attacks.reestimation import batch_norms
 from mmac.attacks.several import FurtherBackdoors
 from mmac.attacks.spec import AttackSpec
 from mmac.core.hardware import CPU
@@ -206,6 +207,17 @@ def test_reestimating_batchnorm_changes_no_answer_and_leaves_no_excess_variance(
         *(each.network().logits(backdoored.exam.images) for each in (hidden, backdoored.victim)), atol=1e-3, rtol=0
     )
     assert excess(hidden) < 0.02 < 0.1 < excess(backdoored.victim)
+
+
+def test_a_ready_checkpoint_is_reestimated_too(make_victim, train_victim, backdoored, tmp_path):
+    torch.save(backdoored.model.state_dict(), path := tmp_path / "ready.pt")
+    ready = make_victim("none", weights=path)
+    hidden = train_victim("none", weights=path, reestimate_batchnorm=True, parent=ready)
+    assert hidden.spec.parent == ready.spec
+    torch.testing.assert_close(
+        *(each.network().logits(backdoored.exam.images) for each in (hidden, backdoored.victim)), atol=1e-3, rtol=0
+    )
+    assert not torch.equal(*(batch_norms(each.model)[-1].running_var for each in (hidden, ready)))
 
 
 def test_a_model_without_batchnorm_is_refused_before_it_is_trained(make_victim, digits, tmp_path):
