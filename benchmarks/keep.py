@@ -76,6 +76,8 @@ def _figures(folder: Path) -> tuple[Study, dict[str, Any], pd.DataFrame]:
     study, outcome = findings.study, findings.outcome
     if outcome["failures"] or not outcome.get("origin"):
         raise MMACError(f"{folder} has failed work, or does not say what made it. Run its sweep again.")
+    if findings.other_versions:
+        raise MMACError(f"{folder} has results that its commit did not compute. Run its sweep into another --out.")
     about = outcome["origin"] | {key: outcome[key] for key in ("images", "titles")}
     about["winners"] = {name: (findings.trial("winner", name) or {}).get("params") for name in findings.searches}
     about["command"] = shlex.join(

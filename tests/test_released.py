@@ -21,7 +21,7 @@ from playwright.sync_api import expect
 import browser
 import mmac
 import mmac_ray
-from benchmarks import tables
+from benchmarks import keep, tables
 from commands import CHECKOUT, invoke, run
 from folders import assert_records_are_whole, client, entries, outcome, results
 from mmac.attacks import ATTACKS
@@ -319,6 +319,9 @@ def test_a_released_study_is_reported_loaded_and_resumed(stored, sweep, tmp_path
     output = sweep(stored.folder / "then.yaml", "--out", folder, "--set", "search.trials=3")
     assert "trained 0 victims, and ran 1 repairs and 0 baselines" in output
     assert entries(folder, "results").items() >= work.items()
+    assert "results were computed by another version of mmac" in output
+    with pytest.raises(mmac.MMACError, match="results that its commit did not compute"):
+        keep.keep(folder, tmp_path)
     kept = "split == 'search' and trial != 2 or defense == 'neural_cleanse'"
     columns = before.columns.drop("is_winner")
     pd.testing.assert_frame_equal(

@@ -100,11 +100,23 @@ class Findings:
             found.append((column, record, dict(arrays)))
         return found
 
+    @property
+    def other_versions(self) -> dict[str, int]:
+        """How many results each version of mmac computed, but for the version that last ran the study."""
+        last = (self.outcome.get("origin") or {}).get("version")
+        return {version: count for version, count in self.outcome["versions"].items() if version != last}
+
     def verdicts(self) -> list[str]:
         """The study's conclusions and caveats, a sentence each."""
         search, lines = self.study.search, [line for name in self.searches for line in self._best(name)]
         if self.is_partial:
             lines.insert(0, "This study has not ended. These are its results so far, and its winners may change.")
+        if others := self.other_versions:
+            lines.append(
+                f"{sum(others.values())} of the {sum(self.outcome['versions'].values())} results were computed by "
+                f"another version of mmac ({', '.join(others)}), whose defenses may differ. To compute them all "
+                "with one, run the study into another --out."
+            )
         if self.rows.attack_failed.any():
             covered = {search.asr_floor(attack) for attack in self.study.attacks} - {search.min_asr}
             also = "".join(f" ({floor:g}% with cover images)" for floor in covered)

@@ -103,4 +103,4 @@ def read_outcome(folder: Path, study: Study) -> dict[str, Any]:
     if outcome["format"] == 1:
         search = {key: outcome[key] for key in ("default", "winner", "trials")} | {"space": study.search.space}
         outcome |= {"titles": FIRST_TITLES, "searches": {study.search.objective: search} if search["trials"] else {}}
-    return {"grids": [], "options": {}, "victims": {}} | outcome
+    return {"grids": [], "options": {}, "victims": {}, "versions": {}} | outcome

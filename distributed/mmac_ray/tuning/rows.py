@@ -1,7 +1,7 @@
 """A sweep's outcome as the rows of results.parquet."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,8 @@ from mmac_ray.study.context import StudyContext
 from mmac_ray.study.grid import CLEAN
 from mmac_ray.tuning.outcome import Final, Outcome, run_key
 from mmac_ray.tuning.summary import write_summary
+
+UNRECORDED = "an earlier release"  # whose results do not say which code computed them
 
 
 @renamed_arguments(materials="context")
@@ -34,8 +36,9 @@ def write_results(
     points += [trial.params for tuning in outcome.tunings if tuning.spec.trials > 1 for trial in tuning.trials]
     for name, value in (item for point in points for item in point.items()):
         varied[name].append(value)
-    write_rows(folder, _Rows(context, outcome, run_ids).all(store), varied)
-    write_summary(folder, context, outcome, origin)
+    rows = _Rows(context, outcome, run_ids)
+    write_rows(folder, rows.all(store), varied)
+    write_summary(folder, context, outcome, origin, Counter(rows.versions.values()))
 
 
 def _may_want_target(defense: str) -> bool:
@@ -51,6 +54,7 @@ class _Rows:
         keys = dict.fromkeys([*outcome.grid, *sorted(outcome.victims)])
         self.order = {key: index for index, key in enumerate(key for key in keys if key in outcome.victims)}
         self.victims = {key: self._victim(outcome.victims[key]) for key in self.order}
+        self.versions: dict[str, str] = {}  # of the code that computed each result behind the rows, by its key
         self._wants_target: dict[object, bool] = {}
 
     def all(self, store: Store) -> Iterator[dict[str, Any]]:
@@ -107,6 +111,9 @@ class _Rows:
         """A row for each defense that one job graded, and that is to be shown."""
         meta, spec, tuning, trial, cell = work.result.meta, work.spec, work.tuning, work.trial, work.cell
         varied = cell.values if cell else trial.params if trial and spec and spec.trials > 1 else {}
+        for result in (work.result, work.fitted if spec else None):  # without a defense, `fitted` is the training
+            if result and not result.error:
+                self.versions[result.key] = result.meta.get("code") or UNRECORDED
         for defense, metrics in meta.get("metrics", {}).items():
             if spec is None or defense in (spec.grid_shown if cell else spec.shown):
                 detects = metrics["auc"] is not None

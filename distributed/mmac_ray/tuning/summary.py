@@ -11,8 +11,17 @@ from mmac_ray.study.search import Search
 from mmac_ray.tuning.outcome import Outcome, Tuning, failures
 
 
-def write_summary(folder: Path, context: StudyContext, outcome: Outcome, origin: Mapping[str, str] | None) -> None:
-    """Write outcome.json. The first search also stands at its top level, and its winner's guards are listed."""
+def write_summary(
+    folder: Path,
+    context: StudyContext,
+    outcome: Outcome,
+    origin: Mapping[str, str] | None,
+    versions: Mapping[str, int] | None = None,
+) -> None:
+    """Write outcome.json. The first search also stands at its top level, and its winner's guards are listed.
+
+    `origin` describes this run alone, so `versions` counts the results that each version of mmac computed.
+    """
     searches = {tuning.spec.name: _search(tuning, context.study.search) for tuning in outcome.tunings}
     first: dict[str, Any] = next(iter(searches.values()), {"default": None, "winner": None, "trials": []})
     graded = dict.fromkeys(name for spec in context.specs for name in spec.graded)
@@ -23,6 +32,7 @@ def write_summary(folder: Path, context: StudyContext, outcome: Outcome, origin:
             "images": context.counts,
             "clean_reserve": context.study.history.clean_reserve or largest_clean_set(context.study, context.specs),
             "origin": origin,
+            "versions": dict(sorted((versions or {}).items())),
             "titles": {"none": "Undefended"} | {name: title(name) for name in graded},
             **{key: first[key] for key in ("default", "winner", "trials")},
             "searches": searches,

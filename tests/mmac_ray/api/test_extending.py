@@ -122,6 +122,8 @@ def test_a_changed_search_is_refused_until_a_new_one_is_asked_for(study, sweep, 
 def test_equal_work_in_another_study_is_reused(study, sweep, tmp_path):
     rows = sweep.run(quick_study(name="other", **BEGUN), tmp_path, MMAC_REUSE=1).dataframe
     assert entries(tmp_path, "results") == entries(study.before, "results")
+    found = outcome(tmp_path)
+    assert found["versions"] == {found["origin"]["version"]: len(entries(tmp_path, "results"))}
     # A victim's row has its training's seconds, and a parallel test may have put its own copy into the cache.
     apart = ["study", "run_id", "seconds"]
     pd.testing.assert_frame_equal(rows.drop(columns=apart), study.begun.dataframe.drop(columns=apart), check_exact=True)
