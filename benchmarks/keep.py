@@ -20,6 +20,9 @@ from mmac_ray.storage.store import check_format
 from mmac_ray.study.schema import Study
 
 FORMAT = 2
+DIGITS = 4  # of a figure in a file
+SHARED = ("commit", "version", "machine", "images", "repair", "held_out")  # by the studies of one file
+JOINED = ("titles", "winners")  # from all of them
 USUAL = RepairConfig.mmdf()  # a study's `repair`. A file has what differs from it
 RESULTS = Path(__file__).parents[1] / "results"
 WORDS = ["victim", "attack", "trigger", "seed", "defense", "attack_failed", "given_target", "note", "signals"]
@@ -47,26 +50,32 @@ def keep(folder: Path, into: Path = RESULTS) -> Path:
 def keep_together(folders: Sequence[Path], name: str, into: Path = RESULTS) -> Path:
     """Write several studies of one family to one file, as when only some defenses ran on every seed.
 
-    They must come from one commit and machine, and where they share a victim, have the same copy of it.
+    A result file may stand in for its study's folder, so that rivals can be added when that is gone. All must come from
+    one commit and machine, and where they share a victim, have the same copy of it. Of two rows for one defense on one
+    victim, the first is kept.
     """
-    studies, abouts, parts = zip(*map(_figures, folders), strict=True)
-    facts = [
-        {key: about[key] for key in ("commit", "version", "machine", "images")}
-        | {"repair": study.repair, "held_out": study.search.held_out}
-        for study, about in zip(studies, abouts, strict=True)
-    ]
-    differing = [key for key in facts[0] if any(each[key] != facts[0][key] for each in facts)]
+    abouts, parts = zip(*map(_part, folders), strict=True)
+    differing = [key for key in SHARED if any(about.get(key) != abouts[0].get(key) for about in abouts)]
     rows = pd.concat(parts)
-    if rows[rows.defense == "none"].drop_duplicates(["victim", "acc", "asr"]).victim.duplicated().any():
+    copies = rows[rows.defense == "none"].round(DIGITS).drop_duplicates(["victim", "acc", "asr"])
+    if copies.victim.duplicated().any():
         differing.append("copies of a victim")
     if differing:
         raise MMACError(f"These studies differ in their {', '.join(differing)}. Keep them apart, or run them again.")
     if any("grids" in about for about in abouts):
         raise MMACError("A study with grids needs a file of its own. Keep it without --together.")
-    about = abouts[0] | {key: dict(ChainMap(*(each[key] for each in abouts))) for key in ("titles", "winners")}
-    about["command"] = " && ".join(each["command"] for each in abouts)
-    write(path := into / f"{name}.json", studies[0], about, rows.drop_duplicates(["victim", "defense"]))
+    about = abouts[0] | {key: dict(ChainMap(*(each.get(key, {}) for each in abouts))) for key in JOINED}
+    about["command"] = " && ".join(dict.fromkeys(part for each in abouts for part in each["command"].split(" && ")))
+    _replace(path := into / f"{name}.json", about, rows.drop_duplicates(["victim", "defense"]))
     return path
+
+
+def _part(path: Path) -> tuple[dict[str, Any], pd.DataFrame]:
+    if path.suffix == ".json" and path.is_file():
+        rows, about, _ = read(path)
+        return about | {"format": FORMAT}, rows
+    study, about, rows = _figures(path)
+    return about | _settings(study), rows
 
 
 def _figures(folder: Path) -> tuple[Study, dict[str, Any], pd.DataFrame]:
@@ -89,17 +98,21 @@ def _figures(folder: Path) -> tuple[Study, dict[str, Any], pd.DataFrame]:
     return study, about, pd.concat([findings.reported(), findings.rows.dropna(subset="cell")])
 
 
+def _settings(study: Study) -> dict[str, Any]:
+    usual, own = (config.model_dump(mode="json") for config in (USUAL, study.repair))
+    repair = {name: value for name, value in own.items() if value != usual[name]}
+    return {"repair": repair, "held_out": list(study.search.held_out)}
+
+
 def write(path: Path, study: Study, about: dict[str, Any], rows: pd.DataFrame) -> None:
     """Write a result file. `about` has the origin, the counts of images and the defenses' titles."""
+    _replace(path, about | _settings(study), rows)
+
+
+def _replace(path: Path, about: dict[str, Any], rows: pd.DataFrame) -> None:
     columns = WORDS + FIGURES + ["cell"] * ("grids" in about)
-    about = {
-        "format": FORMAT,
-        **about,
-        "repair": {name: value for name, value in study.repair if value != getattr(USUAL, name)},
-        "held_out": study.search.held_out,
-        "columns": columns,
-    }
-    _write(path, about, json.loads(rows.reindex(columns=columns).to_json(orient="values", double_precision=4)))
+    values = json.loads(rows.reindex(columns=columns).to_json(orient="values", double_precision=DIGITS))
+    _write(path, {"format": FORMAT} | about | {"columns": columns}, values)
     supersede(path)
 
 
@@ -125,6 +138,8 @@ def _write(path: Path, about: dict[str, Any], rows: list[list[Any]]) -> None:
 def read(path: Path) -> Kept:
     """Read what `keep` wrote."""
     about = json.loads(path.read_bytes())
+    if "rows" not in about:
+        raise MMACError(f"{path} is no result file. Name a study's folder, or a file in results/.")
     check_format(about["format"], FORMAT, path)
     rows = pd.DataFrame(about.pop("rows"), columns=about["columns"])
     rows = rows.assign(**{name: None for name in FIGURES if name not in rows}).astype(dict.fromkeys(FIGURES, float))
@@ -133,7 +148,8 @@ def read(path: Path) -> Kept:
 
 
 def main(
-    folders: list[Path], together: Annotated[str, typer.Option(help="Write one file of this name for all.")] = ""
+    folders: list[Path],
+    together: Annotated[str, typer.Option(help="Write one file of this name for all, which may be result files.")] = "",
 ) -> None:
     """Keep each study's figures. `make tables` then brings the docs up to date."""
     with friendly():

@@ -22,7 +22,7 @@ from mmac.core.errors import MMACError, suggestion
 from mmac.core.files import write_atomically
 from mmac.defenses import METHODS
 from mmac_ray.report.grids import shown, with_changes
-from mmac_ray.report.leaderboard import COSTS, leaderboard, leaderboards, name_of
+from mmac_ray.report.leaderboard import COSTS, accuracy_lost, leaderboard, leaderboards, name_of
 from mmac_ray.report.table import Table, cell
 
 ROOT = RESULTS.parent
@@ -80,8 +80,8 @@ def seeds(kept: list[Kept]) -> Table:
 
 def by_seed(kept: list[Kept]) -> Table:
     """An attack in each row: the guard's figures on each seed in turn. Brackets mark a victim whose attack failed."""
-    rows, body = pd.concat(each.rows for each in kept).sort_values("seed", kind="stable"), []
-    rows = rows.assign(lost=rows.victim.map(rows[rows.defense == "none"].groupby("victim").acc.first()) - rows.acc)
+    rows, body = pd.concat(each.rows for each in kept).sort_values("seed", kind="stable", ignore_index=True), []
+    rows = rows.assign(lost=accuracy_lost)
     columns = {
         "Undefended ASR": ("none", "asr"),
         "Guard's ASR": ("guard", "asr"),
@@ -104,9 +104,8 @@ def by_seed(kept: list[Kept]) -> Table:
 def recipes(kept: list[Kept]) -> Table:
     """A family in each row: mean ASR / ACC lost under the default recipe and the other, on victims that met both."""
     rows = pd.concat(each.rows.assign(usual=not each.about.get("repair")) for each in kept)
-    rows = rows.query("~attack_failed").dropna(subset="asr")
-    before = rows[rows.defense == "none"].groupby("victim").acc.first()
-    rows = rows[rows.defense.isin(METHODS)].assign(lost=lambda rows: rows.victim.map(before) - rows.acc)
+    rows = rows.query("~attack_failed").dropna(subset="asr").reset_index(drop=True).assign(lost=accuracy_lost)
+    rows = rows[rows.defense.isin(METHODS)]
     rows = rows[rows.groupby("victim").usual.transform("nunique") == 2]
     families = rows[rows.usual].groupby("victim", sort=False).study.first().map(_family)
     groups = [*rows.groupby(rows.victim.map(families).to_numpy(), sort=False), ("all", rows)]

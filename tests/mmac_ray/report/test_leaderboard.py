@@ -105,10 +105,18 @@ def test_a_study_holds_attacks_out_marks_a_clumsy_one_and_is_kept(sweep, tmp_pat
     assert sorted(zip(together.victim, together.defense, strict=True)) == sorted(
         zip(whole.rows.victim, whole.rows.defense, strict=True)
     )
+    filed = keep.keep(folder, tmp_path)
+    for _ in range(2):
+        added = keep.read(keep.keep_together([filed, twin], filed.stem, tmp_path))
+        pd.testing.assert_frame_equal(added.rows.drop(columns="study"), together.drop(columns="study"))
+        assert added.about == whole.about
+    with pytest.raises(MMACError, match="is no result file"):
+        keep.keep_together([twin / "outcome.json", folder], "both", tmp_path)
     theirs.assign(acc=theirs.acc - 1).to_parquet(twin / "results.parquet")
     (twin / "outcome.json").write_text(json.dumps(outcome(twin)).replace(whole.about["commit"], "another"))
-    with pytest.raises(MMACError, match=r"differ in their commit, .*copies of a victim"):
-        keep.keep_together([folder, twin], "both", tmp_path)
+    for first in (folder, filed):
+        with pytest.raises(MMACError, match=r"differ in their commit, .*copies of a victim"):
+            keep.keep_together([first, twin], "both", tmp_path)
 
 
 def test_two_recipes_are_compared_on_the_victims_that_met_both():
@@ -125,7 +133,7 @@ def test_two_recipes_are_compared_on_the_victims_that_met_both():
         [
             kept("proving-small-slim-x", {}, {"a": first, "alone": [(80, 99), (1, 1), (1, 1)]}),
             kept("proving-small-vit", {}, {"b": [(80, 100), (80, 0), (76, 40)]}),
-            kept("thorough", {"steps": 150}, {"a": first, "b": [(80, 100), (77, 50), (70, 60)]}),
+            kept("thorough", {"steps": 150}, {"a": first, "b": [(85, 100), (82, 50), (75, 60)]}),  # another copy
         ]
     )
     assert [row[:2] for row in table.rows] == [["slim", "1"], ["vit", "1"], ["all", "2"]]
