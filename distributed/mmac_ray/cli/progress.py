@@ -71,6 +71,7 @@ class Progress:
             for kind, (_, total) in self.workload.counts().items()
         }
         self._training: dict[str, bars.TaskID] = {}
+        self._training_since: dict[str, float] = {}  # of the victims that are counted when their training ends
 
     @contextmanager
     def logging_to(self, path: Path) -> Iterator[None]:
@@ -145,14 +146,22 @@ class Progress:
         return text + f" It took {reused} results from other studies." * bool(reused)
 
     def training(self, name: str, epochs: int | None) -> None:
-        """Show how many epochs a victim has had; None when it is done."""
+        """Show how many epochs a victim has had; None when it is done.
+
+        It counts as done from then on, since it may not be graded until every other victim has been trained.
+        """
+        if epochs is not None:
+            self._training_since.setdefault(name, time.monotonic())
+        elif name in self._training_since:
+            self.workload.add(VICTIMS, "", time.monotonic() - self._training_since[name])
         if name not in self._training:
             self._training[name] = self.display.add_task(f"  epochs of {name}", total=None, times="")
         self.display.update(self._training[name], completed=epochs, visible=epochs is not None)
 
     def victim(self, victim: VictimRef) -> None:
         """A victim is ready."""
-        self.workload.add(VICTIMS, "", victim.trained.meta["seconds"])
+        if self._training_since.pop(victim.name, None) is None:
+            self.workload.add(VICTIMS, "", victim.trained.meta["seconds"])
         failed = "  (attack failed; left out of the objective)" * victim.attack_failed
         self.say(f"victim {victim.name}: {_figures(victim.undefended, 'none')}{failed}")
 

@@ -3,11 +3,15 @@
 import sys
 
 import pytest
+from rich.console import Console
 
 from commands import run
 from folders import quick_study
+from mmac_ray.cli.progress import Progress
 from mmac_ray.cli.workload import FINALS, TRIALS, VICTIMS, Workload
 from mmac_ray.execution.cluster import STARTS
+from mmac_ray.execution.dispatcher import VictimRef
+from mmac_ray.execution.jobs import Result
 from mmac_ray.execution.running import SLOW_SECONDS, Label, RunningJobs
 from mmac_ray.study.context import gather
 
@@ -87,6 +91,20 @@ def test_the_time_left_follows_the_pace_of_each_kind_of_work():
     assert workload.counts() == {VICTIMS: [1, 2], TRIALS: [1, 11], FINALS: [1, 6]}
     assert workload.seconds_left(workers=2) == (100 + 10 * 10 + 5 * 2) / 2
     assert workload.seconds_left(workers=2, budget=15) == (100 + 5 * 2) / 2 + 10
+
+
+def test_a_victim_is_counted_once_and_before_it_is_graded():
+    context = gather(quick_study(seeds=[0, 1]))
+    progress, graded = Progress(Console(quiet=True), context), Result("", {"seconds": 1})
+    trained, cached = (
+        VictimRef(spec, "", "badnet", graded, Result("", {"error": "none"})) for spec in context.study.victims()
+    )
+    for epochs, done in ((0, 0), (1, 0), (None, 1)):
+        progress.training(trained.name, epochs)
+        assert progress.workload.counts()[VICTIMS] == [done, 2]
+    for victim, done in ((trained, 1), (cached, 2)):
+        progress.victim(victim)
+        assert progress.workload.counts()[VICTIMS] == [done, 2]
 
 
 def test_a_rival_that_has_not_run_is_priced_as_the_other_rivals_and_not_as_an_undefended_evaluation():
