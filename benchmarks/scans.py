@@ -23,7 +23,7 @@ def shared(kept: list[Kept]) -> Table:
 def by_family(kept: list[Kept]) -> Table:
     """A family in each row: our scan's record, and how many targets it names when it says "likely"."""
     rows = _scanned(kept).query("defense == 'scan'")
-    families = rows.study.str.extract(r"^(?:scan|proving-small)-(\w+)", expand=False)
+    families = rows.study.str.extract(r"^(?:scan|proving-small|guard)-(\w+)", expand=False)
     body = []
     for family, own in [*rows.groupby(families.to_numpy()), ("all", rows)]:
         aimed, clean = own.dropna(subset="tpr"), own.dropna(subset="fpr")
