@@ -13,11 +13,11 @@ UNIT = "family and attack"
 def over_attacks(kept: list[Kept], held_out: bool = False) -> Table:
     """The leaderboard, in which each attack's seeds are averaged first, with each defense's ASR less the guard's.
 
-    That difference is taken victim by victim, on those that both met.
+    That difference is taken on each attack and seed that both met, whichever file has them.
     """
     rows = pd.concat([each.rows[each.rows.trigger.isin(each.about["held_out"]) == held_out] for each in kept])
     rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True)
-    guarded = rows.asr.where(rows.defense == "guard").groupby([rows.study, rows.victim]).transform("max")
+    guarded = rows.asr.where(rows.defense == "guard").groupby(rows.victim).transform("max")
     rows = rows.assign(**{UNIT: rows.study + " " + rows.attack}, above=rows.asr - guarded)
     above = {name_of(own): shown(own, "above", "+", UNIT) for name, own in rows.groupby("defense") if name != "guard"}
     board = leaderboard(rows, "", UNIT)

@@ -27,3 +27,13 @@ def test_one_seed_has_an_interval_over_attacks_and_is_paired_with_the_guard_on_t
     assert guard[:6] == ["guard", "4", "4.0 ± 5.0", "–", "6.0", "1.0 ± 0.0"]  # of 2, 4 and 6, with t = 4.303
     assert nad[:5] == ["nad", "3", "15.3 ± 12.5", "+12.0 ± 5.0", "20.0"]  # of 10, 12 and 14
     assert over_attacks(kept, held_out=True).rows[0][:4] == ["nad", "1", "5.0", "-65.0"]
+
+
+def test_a_rival_in_another_file_is_paired_with_the_guard_too():
+    whole = family("first", {("blend", 0): {"guard": 2, "nad": 10}, ("rain", 0): {"guard": 6, "nad": 20}})
+    apart = [
+        whole._replace(rows=whole.rows[whole.rows.defense != left_out].assign(study=f"without {left_out}"))
+        for left_out in ("nad", "guard")
+    ]
+    assert over_attacks(apart).rows[1] == over_attacks([whole]).rows[1]
+    assert over_attacks(apart).rows[1][3].startswith("+11.0 ± ")
