@@ -17,9 +17,10 @@ def over_attacks(kept: list[Kept], held_out: bool = False) -> Table:
     """
     rows = pd.concat([each.rows[each.rows.trigger.isin(each.about["held_out"]) == held_out] for each in kept])
     rows = rows[~rows.attack_failed & rows.asr.notna()].reset_index(drop=True)
-    guarded = rows.asr.where(rows.defense == "guard").groupby(rows.victim).transform("max")
-    rows = rows.assign(**{UNIT: rows.study + " " + rows.attack}, above=rows.asr - guarded)
-    above = {name_of(own): shown(own, "above", "+", UNIT) for name, own in rows.groupby("defense") if name != "guard"}
+    guard = rows[["study", "asr"]].where(rows.defense == "guard").groupby(rows.victim).transform("first")
+    rows = rows.assign(**{UNIT: guard.study.fillna(rows.study) + " " + rows.attack}, above=rows.asr - guard.asr)
+    rivals = rows[rows.defense != "guard"].drop_duplicates(["victim", "defense"])
+    above = {name_of(own): shown(own, "above", "+", UNIT) for _, own in rivals.groupby("defense")}
     board = leaderboard(rows, "", UNIT)
     place = board.header.index("Mean ASR") + 1
     header = [*board.header[:place], "Above the guard", *board.header[place:]]

@@ -51,7 +51,7 @@ def victims(kept: list[Kept]) -> Table:
         ordered = pd.concat([own[guarded], own[~guarded]])
         of = {name: ordered[ordered.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
         first = own.iloc[0]
-        marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
+        marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(ordered.attack_failed.iloc[0])
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
         family = _family(first.study)
         body.append(

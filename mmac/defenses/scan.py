@@ -26,7 +26,7 @@ __getattr__ = moved_names(__name__)
 TOGETHER = 0.8  # the share of the level that is for all the evidence together. The single probes share the rest
 
 # With the default options, from results/. An alarm that names the wrong class has found nothing.
-MEASURED = {"found": 142, "backdoored": 167, "false_alarms": 0, "clean": 33}
+MEASURED = {"found": 143, "backdoored": 168, "false_alarms": 0, "clean": 34}
 RECORD = (
     "In our tests this scan found {found} of {backdoored} backdoors, and raised a false alarm on {false_alarms} of "
     "{clean} clean models. No answer of it means that a model is safe."

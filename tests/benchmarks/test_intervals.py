@@ -29,11 +29,10 @@ def test_one_seed_has_an_interval_over_attacks_and_is_paired_with_the_guard_on_t
     assert over_attacks(kept, held_out=True).rows[0][:4] == ["nad", "1", "5.0", "-65.0"]
 
 
-def test_a_rival_in_another_file_is_paired_with_the_guard_too():
-    whole = family("first", {("blend", 0): {"guard": 2, "nad": 10}, ("rain", 0): {"guard": 6, "nad": 20}})
-    apart = [
-        whole._replace(rows=whole.rows[whole.rows.defense != left_out].assign(study=f"without {left_out}"))
-        for left_out in ("nad", "guard")
-    ]
-    assert over_attacks(apart).rows[1] == over_attacks([whole]).rows[1]
-    assert over_attacks(apart).rows[1][3].startswith("+11.0 ± ")
+def test_a_family_in_two_files_gives_the_same_table():
+    figures = {("blend", 0): {"guard": 2, "nad": 10}, ("blend", 1): {"guard": 40}, ("rain", 0): {"guard": 6, "nad": 20}}
+    whole = family("first", figures)
+    rival = whole.rows.query("defense != 'guard' and seed == 0").assign(study="rival")
+    apart = over_attacks([whole._replace(rows=rows) for rows in (rival, whole.rows.query("defense != 'nad'"))])
+    assert apart.rows == over_attacks([whole]).rows
+    assert apart.rows[1][3].startswith("+11.0 ± ")

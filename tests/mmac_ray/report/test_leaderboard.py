@@ -199,7 +199,7 @@ def test_the_proving_ground_is_fair_and_a_family_runs_by_itself(monkeypatch, cap
 
 def test_a_table_of_one_seed_counts_only_that_seeds_victims():
     def guarded(words):
-        page = tables.rebuilt(f"<!-- table: leaderboard proving-small-resnet20-guard{words} -->\n<!-- end -->")
+        page = tables.rebuilt(f"<!-- table: leaderboard proving-small-resnet20{words} -->\n<!-- end -->")
         return int(next(line for line in page.splitlines() if line.startswith("| Guard |")).split("|")[2])
 
     each = [guarded(f" seed={seed}") for seed in range(3)]
