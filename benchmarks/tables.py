@@ -50,8 +50,8 @@ def victims(kept: list[Kept]) -> Table:
         guarded = own.study.isin(own.study[own.defense == "guard"])
         ordered = pd.concat([own[guarded], own[~guarded]])
         of = {name: ordered[ordered.defense == name].head(1) for name in ("none", "mmdf", "guard", "guard_repaired")}
-        first = own.iloc[0]
-        marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(ordered.attack_failed.iloc[0])
+        first = ordered.iloc[0]
+        marks = ["held out"] * (first.trigger in held_out) + ["attack failed"] * int(first.attack_failed)
         cells = [" / ".join(cell(mine[figure]) for figure in ("acc", "asr")) for mine in of.values()]
         family = _family(first.study)
         body.append(
