@@ -15,6 +15,7 @@ from mmac.graph.network import Network
 from mmac.guard.guard import Guard
 from mmac.guard.record import BOUNDS, MODEL, RECORD, Record
 from mmac_ray.report.findings import Findings
+from mmac_ray.tracking.provenance import origin
 
 Row = dict[str, Any]
 
@@ -33,14 +34,20 @@ def saved_guards(findings: Findings) -> Iterator[tuple[Row, Guard]]:
         yield about, Guard.of(network, record, saved[BOUNDS])
 
 
-def keep_graded(name: str, graded: Callable[[Findings], Iterator[Row]], folders: list[Path]) -> None:
-    """Write each study's rows to a file in results/NAME, for the command benchmarks.NAME."""
+def keep_graded(
+    name: str, graded: Callable[[Findings], Iterator[Row]], folders: list[Path], into: Path = RESULTS
+) -> None:
+    """Write each study's rows to a file in results/NAME, for the command benchmarks.NAME.
+
+    The file's commit and machine are those that did the grading. Those that fitted the guards are under `fitted`.
+    """
     with friendly():
         for findings in map(Findings, folders):
             study = findings.study
             if "guard" not in study.defenses or "guard" in findings.searches:
                 raise MMACError(f"{findings.folder} needs one guard for each victim. Run it with the guard, untuned.")
-            about = findings.outcome["origin"] | {key: findings.outcome[key] for key in ("images", "titles")}
+            about = origin() | {key: findings.outcome[key] for key in ("images", "titles")}
             about["command"] = f"python -m benchmarks.{name} runs/{study.name}"
-            write(path := RESULTS / name / f"{study.name}.json", study, about, pd.DataFrame(graded(findings)))
+            about["fitted"] = {key: findings.outcome["origin"][key] for key in ("commit", "version", "machine")}
+            write(path := into / name / f"{study.name}.json", study, about, pd.DataFrame(graded(findings)))
             print(path)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 from benchmarks import budgets, keep
+from benchmarks.saved import keep_graded
 from mmac_ray.report.findings import Findings
 
 
@@ -39,8 +40,13 @@ def test_the_default_budget_gives_the_studys_own_figures_and_a_larger_one_change
     }
     (tmp_path / "study.yaml").write_text(json.dumps(study))
     sweep(tmp_path / "study.yaml", "--out", tmp_path / "study")
-    findings = Findings(tmp_path / "study")
-    rows = pd.DataFrame(budgets.graded(findings)).set_index("note")
+    findings, outcome = Findings(tmp_path / "study"), tmp_path / "study" / "outcome.json"
+    commit = findings.outcome["origin"]["commit"]
+    outcome.write_text(outcome.read_text().replace(commit, "earlier"))
+    keep_graded("budgets", budgets.graded, [tmp_path / "study"], tmp_path)
+    graded = keep.read(tmp_path / "budgets" / "study.json")
+    assert (graded.about["commit"], graded.about["fitted"]["commit"]) == (commit, "earlier")
+    rows = graded.rows.set_index("note")
     reported = findings.reported().set_index("defense").loc["guard"]
     for figure in ("acc", "asr", "fpr", "changed", "auc"):
         assert rows.loc["0.02", figure] == pytest.approx(reported[figure], abs=1e-3)
