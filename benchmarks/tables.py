@@ -220,6 +220,17 @@ OTHER_KINDS: dict[str, Callable[..., Table]] = {
 }
 
 
+def sources(files: str, results: Path = RESULTS) -> list[Kept]:
+    """The result files that a marker's FILES name, with only one seed's rows if it ends in `seed=N`."""
+    kept: list[Kept] = []
+    patterns, _, seed = files.partition(" seed=")
+    for pattern in patterns.split():
+        if not (paths := sorted(results.glob(f"{pattern}.json"))):
+            raise MMACError(f"{results} has no {pattern}.json. Run that study, and keep it with benchmarks.keep.")
+        kept += map(read, paths)
+    return [each._replace(rows=each.rows[each.rows.seed == int(seed)]) for each in kept] if seed else kept
+
+
 def rebuilt(text: str, results: Path = RESULTS) -> str:
     """A page with each marked table as the results give it."""
 
@@ -229,15 +240,7 @@ def rebuilt(text: str, results: Path = RESULTS) -> str:
             return f"{start}\n{OTHER_KINDS[kind](*patterns.split()).markdown()}\n{end}"
         if kind not in KINDS:
             raise MMACError(f"There is no kind of table '{kind}'. {suggestion(kind, [*KINDS, *OTHER_KINDS])}")
-        kept: list[Kept] = []
-        patterns, _, seed = patterns.partition(" seed=")
-        for pattern in patterns.split():
-            if not (paths := sorted(results.glob(f"{pattern}.json"))):
-                raise MMACError(f"{results} has no {pattern}.json. Run that study, and keep it with benchmarks.keep.")
-            kept += map(read, paths)
-        if seed:
-            kept = [each._replace(rows=each.rows[each.rows.seed == int(seed)]) for each in kept]
-        return f"{start}\n{KINDS[kind](kept).markdown()}\n{end}"
+        return f"{start}\n{KINDS[kind](sources(patterns, results)).markdown()}\n{end}"
 
     return MARKED.sub(table, text)
 
