@@ -103,6 +103,16 @@ def _folded(
     return weight * factor.view(-1, 1, 1, 1), offset if shift is None else offset + shift
 
 
+def stored_weight(node: fx.Node) -> str | None:
+    """The name of a convolution's or a linear layer's weight, if it is stored or only folded with a BatchNorm."""
+    if operator(node) not in ("conv2d", "linear"):
+        return None
+    weight: Any = node.args[1]
+    if weight.target is getitem and weight.args[0].target is _folded:
+        weight = weight.args[0].args[0]
+    return str(weight.target) if weight.op == "get_attr" else None
+
+
 def cast_weights(module: fx.GraphModule, dtype: torch.dtype) -> None:
     """Store weights in the precision that autocast would convert them to at every call.
 

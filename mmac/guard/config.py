@@ -64,13 +64,13 @@ class StudentConfig(RuleChoice, BoundsConfig):
         None, description="run MMAC, or else take the clean range; unset, MMAC unless the classes are too many"
     )
     bounds_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=1, description="MMAC's steps; unset, half of steps. Raise it if you use guard.bounded"
+        None, ge=1, description="MMAC's steps; unset, a quarter of steps. Raise it if you use guard.bounded"
     )
     inversion_steps: Annotated[int | None, Added(None)] = Field(
         None, ge=0, description="of the trigger search; unset, an eighth of steps; 0 skips it"
     )
     student_steps: Annotated[int | None, Added(None)] = Field(
-        None, ge=0, description="unset, twice steps; 0 leaves the weights alone"
+        None, ge=0, description="unset, two thirds of steps; 0 leaves the weights alone"
     )
     student_lr: Annotated[float, Added(0.01)] = Field(
         0.01, gt=0, description="as a share of each layer's weights; a higher one loses accuracy"
@@ -92,7 +92,7 @@ class StudentConfig(RuleChoice, BoundsConfig):
     def steps_of_bounds(self) -> int:
         """MMAC's steps. They are all of `steps` for MMDF and the watch rule, and else `bounds_steps` or its default."""
         if self.method == "mmdf" or self.bounds_steps is None:
-            return self.steps if self.method == "mmdf" or self.uses_watch_rule else max(self.steps // 2, 1)
+            return self.steps if self.method == "mmdf" or self.uses_watch_rule else max(self.steps // 4, 1)
         return self.bounds_steps
 
     @property
@@ -103,7 +103,7 @@ class StudentConfig(RuleChoice, BoundsConfig):
     @property
     def steps_of_student(self) -> int:
         """`student_steps`, or its default."""
-        default = self.steps if self.uses_watch_rule else 2 * self.steps
+        default = self.steps if self.uses_watch_rule else (2 * self.steps + 2) // 3
         return default if self.student_steps is None else self.student_steps
 
     @property

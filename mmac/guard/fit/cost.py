@@ -44,11 +44,16 @@ def work(config: RepairConfig, images: int, classes: int) -> Work:
     (size, new), (forward, backward) = training.batch_and_collages(config), passes_for_probes(config, classes)
     shown = fitting + new * config.steps_of_student
     copies = 0 if config.uses_watch_rule else round((images - fitting) * (1 - CHOOSING))
+    whitening = 0 if config.uses_watch_rule else min(batches.BATCH, shown)
     return Work(
         4 * images + fitting + 2 * copies + 2 * batches.BATCH,
-        fitting * (2 - config.uses_watch_rule) + shown + TRIED * min(augmentation_probe.SAMPLE, fitting) + forward,
+        fitting * (2 - config.uses_watch_rule)
+        + shown
+        + whitening
+        + TRIED * min(augmentation_probe.SAMPLE, fitting)
+        + forward,
         bounds + backward,
-        round(config.steps_of_student * _batch(shown, size)),
+        round((config.steps_of_student + 1) * _batch(shown, size)),  # one more tests its sensitivity
     )
 
 

@@ -1,6 +1,6 @@
 """A copy of the model that learns, through the bounds, to give the original's answers on distorted images."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
 import torch
@@ -21,6 +21,7 @@ from mmac.guard.student.batches import BATCH, SMALL_BATCH, collages, distorted_b
 from mmac.guard.student.model import InputFilter
 from mmac.guard.student.natural_mix import NaturalMix
 from mmac.guard.student.shortcut_mix import ShortcutMix
+from mmac.guard.student.whitening import WhitenedWeights, whitenings
 from mmac.method.bounds import Clip
 from mmac.method.suspect import Suspect
 from mmac.training.loop import SHAPES
@@ -29,6 +30,9 @@ TEMPERATURE = 3
 # A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
 # that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
+# Times the rate, for whitened steps: in a network of mostly convolutions, and in any other, such as a transformer.
+CONVOLUTIONAL, LINEAR = 12, 3
+EPSILON = 1e-5  # of Adam. At such a rate, a gradient that is hardly more than rounding must not make a full step
 COLLAGES = 8  # for each step, or half as many for a small batch. A few hundred images would be learned by heart
 HANDICAP = 0.7  # typical margins, by which a found trigger must come to lower its class's logit
 SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
@@ -40,15 +44,26 @@ def batch_and_collages(config: StudentConfig) -> tuple[int, int]:
 
 
 @torch.no_grad()
-def sensitivity(student: Network, clip: Clip, optimizer: torch.optim.Optimizer, images: Tensor) -> float:
-    """By what share of their size the logits move under a first step of Adam, at the rate NUDGE. It is then undone."""
+def sensitivity(
+    student: Network,
+    clip: Clip,
+    optimizer: torch.optim.Optimizer,
+    images: Tensor,
+    update: Callable[[], None] = lambda: None,
+) -> float:
+    """By what share of their size the logits move under a first step of Adam, at the rate NUDGE. It is then undone.
+
+    `update` sets the student's weights from what the optimiser steps on.
+    """
     moved = [(w, w.clone(), g["size"]) for g in optimizer.param_groups for w in g["params"] if w.grad is not None]
     before = student.logits(images, clip)
     for weight, _, size in moved:
         weight.sub_(weight.grad.sign(), alpha=NUDGE * size)
+    update()
     change = student.logits(images, clip) - before
     for weight, kept, _ in moved:
         weight.copy_(kept)
+    update()
     return float((change.var(1).sum() / before.var(1).sum().clamp(min=1e-12)).sqrt())
 
 
@@ -69,6 +84,7 @@ def train_student(
     The loss is T² · KL(softmax(f(x) / T) ‖ softmax(student(distort(x)) / T)). It needs no labels, and the student keeps
     the original's BatchNorm statistics. With `natural`, the class that a found trigger goes to gets a head start in
     the student's softmax. The student then overshoots, and so also withstands the real trigger, which is stronger.
+    The steps are whitened, except under the watch rule.
 
     Args:
         suspect: The model, with the images to learn from.
@@ -96,52 +112,54 @@ def train_student(
     weights = dict(student.graph.named_parameters())
     sizes = {name: float(w.detach().square().mean().sqrt()) for name, w in weights.items() if w.ndim > 1}
     usual = float(torch.tensor([*sizes.values(), 0]).median())
-    groups = [{"params": [w], "size": sizes.get(name, usual)} for name, w in weights.items()]
-    if not (groups and steps):
+    if not (weights and steps):
         return {}
-    before = {name: w.detach().clone() for name, w in weights.items()}
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), fused=True)
+    before, whitened = {name: w.detach().clone() for name, w in weights.items()}, {}
+    if not config.uses_watch_rule:
+        with autocast(device, use_bfloat16(config.precision, device)):
+            whitened = whitenings(student, images[:BATCH], clip, stream("whitening", config.seed))
+    gain = CONVOLUTIONAL if 2 * sum(weights[name].ndim == 4 for name in whitened) > len(whitened) else LINEAR
+    sizes |= {name: gain * each.scale * sizes[name] for name, each in whitened.items()}
+    variables = (trained := WhitenedWeights(weights, whitened)).variables
+    groups = [{"params": [each], "size": sizes.get(name, usual)} for name, each in variables.items()]
+    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=EPSILON if whitened else 1e-8, fused=True)
 
-    def gradient(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor) -> Tensor:
-        optimizer.zero_grad()
-        total = batch.new_zeros(())
+    def losses(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor) -> Iterator[Tensor]:
         # Its activations are as large as the teacher's, and each piece casts all the weights again.
         pieces = map(teacher.pieces, (batch, answers[index], against, amounts[: len(index)]))
         for x, wanted, ahead, added in zip(*pieces, strict=True):
             hook = shortcuts.hook(clip, added, wanted.argmax(1)) if shortcuts else clip
             with autocast(device, use_bfloat16(config.precision, device)):
                 logits = student(x, hook) + handicap * (classes == ahead[:, None])
-            loss = F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index)
-            (loss * TEMPERATURE**2).backward()
-            total += loss.detach()
-        return total
+            yield F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index) * TEMPERATURE**2
 
     mix = (natural, answers.argmax(1).cpu()) if natural else None
     amounts = shortcuts.draw(steps, size, stream("shortcuts", config.seed)) if shortcuts else torch.zeros(steps, size)
     batches = distorted_batches(images, view, strengths, found, generator, steps, size, mix)
     data = ((*batch, added) for batch, added in zip(batches, upload(amounts, device), strict=True))
-    gradient(*(first := next(data)))
-    slowed = max(sensitivity(student, clip, optimizer, images[:BATCH]) / STEADY, 1) ** 2
+    trained.differentiate(losses(*(first := next(data))))
+    slowed = max(sensitivity(student, clip, optimizer, images[:BATCH], trained.update) / STEADY, 1) ** 2
     rate = config.student_lr * (size / BATCH) / slowed
     descent, total, done = Descent([optimizer]), torch.zeros((), device=device), 0
 
-    if saved := suspect.checkpoints.restore(key := suspect.name_of("student", config), device):
+    if saved := suspect.checkpoints.restore(key := suspect.name_of("student", config, *whitened), device):
         for name, weight in under("weights", saved).items():
-            weights[name].detach().copy_(weight)
+            variables[name].detach().copy_(weight)
+        trained.update()
         descent.restore(under("moments", saved))
         total, done = saved["total"], int(saved["done"])
 
     def state() -> State:
         return (
             {"total": total, "done": torch.tensor(done)}
-            | within("weights", weights)
+            | within("weights", variables)
             | within("moments", descent.state())
         )
 
     def descend(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor, rate: Tensor | float) -> Tensor:
-        loss = gradient(batch, index, against, amounts)
+        loss = trained.differentiate(losses(batch, index, against, amounts))
         descent.step(rate)
-        descent.zero_grad()
+        trained.update()
         return loss
 
     step = CapturedStep(descend, device, "The student's training")
