@@ -16,6 +16,7 @@ PARTS = {
     "repair": "benchmarks.repair:run",
     "guard": "benchmarks.repair:guard",
     "releases": "benchmarks.releases:run",
+    "photographs": "benchmarks.releases:photographs",
     "activations": "benchmarks.activations:run",
     "predict": "benchmarks.predict:run",
     "size": "benchmarks.scaling:size",

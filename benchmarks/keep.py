@@ -150,10 +150,11 @@ def read(path: Path) -> Kept:
 def main(
     folders: list[Path],
     together: Annotated[str, typer.Option(help="Write one file of this name for all, which may be result files.")] = "",
+    into: Annotated[Path, typer.Option(help="The files' folder. Only its other files lose their rows.")] = RESULTS,
 ) -> None:
     """Keep each study's figures. `make tables` then brings the docs up to date."""
     with friendly():
-        for path in [keep_together(folders, together)] if together else map(keep, folders):
+        for path in [keep_together(folders, together, into)] if together else (keep(each, into) for each in folders):
             print(path)
 
 

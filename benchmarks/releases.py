@@ -1,15 +1,17 @@
-"""Today's repairs, verdict and training on ResNet-20, against those of the releases, each run from its own commit."""
+"""Today's repairs, verdict and training, against those of the releases, each run from its own commit."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
 import torch
-from torch import fx
+from sklearn.linear_model import LogisticRegression
+from torch import Tensor, fx, nn
 
 from benchmarks.keep import RESULTS
 from benchmarks.measure import spread
@@ -20,6 +22,7 @@ from mmac.models.spec import ModelSpec
 from mmac.models.start import starting_model
 
 CHECKOUT, WEIGHTS = RESULTS.parent, Path("data/checkpoints/resnet20-clean.th")
+FLOWERS = Path("data/flowers-128.tar.gz")
 FIRST, SECOND = "f02735f", "4a5b92d"
 # What is timed, against which release, and in how many turns.
 TIMINGS = (
@@ -55,19 +58,39 @@ for turn, request in enumerate(sys.stdin):
 
 
 def run(data: Path | None) -> None:
-    """The first release's default repair is MMDF, and the second's is a guard."""
+    """On ResNet-20. The first release's default repair is MMDF, and the second's is a guard."""
     if not WEIGHTS.is_file():
         raise MMACError(f"This benchmark needs {WEIGHTS}. docs/results.md says where it comes from.")
     spec = ModelSpec(name="resnet20", weights=WEIGHTS, mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
     test = load_dataset(DatasetSpec(name="cifar10", path=data)).test
     images, labels = map(torch.tensor, test.take(Cut(test.labels, 50, 0.2).clean(50)))
+    compare(starting_model(spec, 3, 10)[1].eval(), images / 255, labels, TIMINGS)
+
+
+def photographs(data: Path | None, turns: int = 3) -> None:
+    """The guard of a pretrained ResNet-18 with a new last layer, on 500 flowers at 112 pixels."""
+    if not FLOWERS.is_file():
+        raise MMACError(f"This benchmark needs {FLOWERS}. docs/results.md says where it comes from.")
+    flowers = load_dataset(DatasetSpec(name="folder", path=FLOWERS, size=112, test_every=2))
+    network, model = starting_model(ModelSpec(name="timm:resnet18.a1_in1k", pretrained=True), 3, flowers.classes)
+    head, network.fc = network.get_submodule("fc"), nn.Identity()
+    with torch.no_grad():
+        features = torch.cat([model.eval()(part / 255) for part in torch.tensor(flowers.train.images).split(32)])
+    fitted = LogisticRegression(max_iter=1000).fit(features, flowers.train.labels)
+    head.load_state_dict({"weight": torch.tensor(fitted.coef_), "bias": torch.tensor(fitted.intercept_)})
+    network.fc = head
+    images, labels = map(torch.tensor, flowers.test.take(Cut(flowers.test.labels, 100, 0.2).clean(100)))
+    compare(model, images / 255, labels, [("repair", SECOND, turns)])
+
+
+def compare(model: nn.Module, images: Tensor, labels: Tensor, timings: Sequence[tuple[str, str, int]]) -> None:
+    """Print each timing's seconds, and their ratio to the release's."""
     with tempfile.TemporaryDirectory() as scratch:
-        model = fx.symbolic_trace(starting_model(spec, 3, 10)[1].eval())
-        torch.save((model, images / 255, labels), Path(scratch, "subject.pt"))
+        torch.save((fx.symbolic_trace(model), images, labels), Path(scratch, "subject.pt"))
         folders = {"now": CHECKOUT} | {commit: _extracted(commit, Path(scratch)) for commit in (FIRST, SECOND)}
         with ExitStack() as stack:
             servers = {name: stack.enter_context(_server(folder, scratch)) for name, folder in folders.items()}
-            for what, commit, turns in TIMINGS:
+            for what, commit, turns in timings:
                 # The two take turns, and each goes first as often, since a machine's speed drifts.
                 orders = (("now", commit)[:: (-1) ** turn] for turn in range(turns))
                 times = [{name: _seconds(servers[name], what) for name in order} for order in orders]

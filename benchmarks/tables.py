@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks import budgets, harmless, intervals, reference, scans
+from benchmarks import budgets, harmless, intervals, reference, reruns, scans
 from benchmarks.beside_paper import PUBLISHED, beside_paper
 from benchmarks.copied import copied
 from benchmarks.keep import RESULTS, Kept, read
@@ -200,6 +200,7 @@ KINDS: dict[str, Callable[[list[Kept]], Table]] = {
     "seeds": seeds,
     "by_seed": by_seed,
     "recipes": recipes,
+    "reruns": partial(reruns.table, family=_family),
     "asr": asr,
     "headline": headline,
     "signals": signals,
