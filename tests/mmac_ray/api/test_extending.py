@@ -111,7 +111,7 @@ def test_several_folders_are_opened_and_compared(longer, tmp_path):
 
 def test_a_changed_search_is_refused_until_a_new_one_is_asked_for(study, sweep, tmp_path):
     folder = shutil.copytree(study.before, tmp_path / "study")
-    changed = quick_study(**BEGUN | {"search": {"time_budget": 0.001, "aggregate": lambda victims: -victims.asr.max()}})
+    changed = quick_study(**BEGUN | {"search": {"time_budget": 1e-9, "aggregate": lambda victims: -victims.asr.max()}})
     with pytest.raises(mmac.MMACError, match="--new-search"):
         sweep.run(changed, folder)
     rows = sweep.run(changed, folder, new_search=True).dataframe.query("split == 'search' and defense == 'mmdf'")
