@@ -22,7 +22,7 @@ COLUMNS = {
 
 
 def table(kept: list[Kept], family: Callable[[str], str]) -> Table:
-    """A family in each row, and in each cell the figure at the first file's commit, then that at the others'.
+    """A family in each row. A cell has the figure of the files from the first one's commit, and then the others'.
 
     The backdoored victims whose attack took in both count. The held-out attacks and the clean twins have a row each.
     """
