@@ -21,7 +21,7 @@ from mmac_ray.study.schema import Study
 # Raise one when a change to the code alters what the same specification yields.
 VICTIM_REVISION = 1
 RESULT_REVISION = 1
-ATTACKER_REVISION = 2  # of the one who knows the budget rule
+ATTACKER_REVISION = 3  # of the one who knows the budget rule
 
 LOADED_VICTIMS = 4  # that a worker keeps in memory, and that the driver counts on it to have
 

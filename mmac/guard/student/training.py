@@ -21,17 +21,17 @@ from mmac.guard.student.batches import BATCH, SMALL_BATCH, collages, distorted_b
 from mmac.guard.student.model import InputFilter
 from mmac.guard.student.natural_mix import NaturalMix
 from mmac.guard.student.shortcut_mix import ShortcutMix
-from mmac.guard.student.whitening import WhitenedWeights, whitenings
+from mmac.guard.student.whitening import WhitenedWeights, Whitening, whitenings
 from mmac.method.bounds import Clip
 from mmac.method.suspect import Suspect
 from mmac.training.loop import SHAPES
 
-TEMPERATURE = 3
+TEMPERATURE, SOFTER_TEMPERATURE = 3, 6  # under the watch rule, and otherwise: softer answers keep more accuracy
 # A step of NUDGE times each layer's weights moves a ResNet-18's logits by less than STEADY of their size. A network
 # that it moves further would lose most of its answers at the full rate. It is slowed by the square of that ratio.
 NUDGE, STEADY = 0.0003, 0.08
 # Times the rate, for whitened steps: in a network of mostly convolutions, and in any other, such as a transformer.
-CONVOLUTIONAL, LINEAR = 12, 3
+CONVOLUTIONAL, LINEAR = 9, 3
 EPSILON = 1e-5  # of Adam. At such a rate, a gradient that is hardly more than rounding must not make a full step
 COLLAGES = 8  # for each step, or half as many for a small batch. A few hundred images would be learned by heart
 HANDICAP = 0.7  # typical margins, by which a found trigger must come to lower its class's logit
@@ -41,6 +41,16 @@ SHARES = (1, 0.7, 0.5, 0.25, 0)  # of its change to the weights, tried in turn
 def batch_and_collages(config: StudentConfig) -> tuple[int, int]:
     """The images in each step, and the new ones that are made for it."""
     return (BATCH, COLLAGES) if config.uses_watch_rule else (SMALL_BATCH, COLLAGES // 2)
+
+
+def _adam(trained: WhitenedWeights, whitened: Mapping[str, Whitening]) -> torch.optim.Adam:
+    """A group for each variable, whose `size` is in proportion to its layer's weights, so that one rate suits all."""
+    sizes = {name: float(w.square().mean().sqrt()) for name, w in trained.starts.items() if w.ndim > 1}
+    usual = float(torch.tensor([*sizes.values(), 0]).median())
+    gain = CONVOLUTIONAL if 2 * sum(trained.starts[name].ndim == 4 for name in whitened) > len(whitened) else LINEAR
+    sizes |= {name: gain * each.scale * sizes[name] for name, each in whitened.items()}
+    groups = [{"params": [each], "size": sizes.get(name, usual)} for name, each in trained.variables.items()]
+    return torch.optim.Adam(groups, betas=(0.9, 0.99), eps=EPSILON if whitened else 1e-8, fused=True)
 
 
 @torch.no_grad()
@@ -105,24 +115,18 @@ def train_student(
     size, new = batch_and_collages(config)
     made = [collages(suspect.images, new, bool(strengths["mirror"]), generator) for _ in range(steps)]
     images = torch.cat([as_bytes(as_float(suspect.images)), *made])
-    answers = (teacher.logits(images) / TEMPERATURE).softmax(1)
+    temperature = TEMPERATURE if config.uses_watch_rule else SOFTER_TEMPERATURE
+    answers = (teacher.logits(images) / temperature).softmax(1)
     classes, handicap = torch.arange(teacher.classes, device=device), HANDICAP * suspect.typical_margin()
 
-    # Each layer moves in proportion to its own weights, so that one rate suits all layers.
-    weights = dict(student.graph.named_parameters())
-    sizes = {name: float(w.detach().square().mean().sqrt()) for name, w in weights.items() if w.ndim > 1}
-    usual = float(torch.tensor([*sizes.values(), 0]).median())
+    weights, whitened = dict(student.graph.named_parameters()), {}
     if not (weights and steps):
         return {}
-    before, whitened = {name: w.detach().clone() for name, w in weights.items()}, {}
     if not config.uses_watch_rule:
         with autocast(device, use_bfloat16(config.precision, device)):
             whitened = whitenings(student, images[:BATCH], clip, stream("whitening", config.seed))
-    gain = CONVOLUTIONAL if 2 * sum(weights[name].ndim == 4 for name in whitened) > len(whitened) else LINEAR
-    sizes |= {name: gain * each.scale * sizes[name] for name, each in whitened.items()}
-    variables = (trained := WhitenedWeights(weights, whitened)).variables
-    groups = [{"params": [each], "size": sizes.get(name, usual)} for name, each in variables.items()]
-    optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99), eps=EPSILON if whitened else 1e-8, fused=True)
+    trained = WhitenedWeights(weights, whitened)
+    variables, optimizer = trained.variables, _adam(trained, whitened)
 
     def losses(batch: Tensor, index: Tensor, against: Tensor, amounts: Tensor) -> Iterator[Tensor]:
         # Its activations are as large as the teacher's, and each piece casts all the weights again.
@@ -131,7 +135,7 @@ def train_student(
             hook = shortcuts.hook(clip, added, wanted.argmax(1)) if shortcuts else clip
             with autocast(device, use_bfloat16(config.precision, device)):
                 logits = student(x, hook) + handicap * (classes == ahead[:, None])
-            yield F.kl_div((logits / TEMPERATURE).log_softmax(1), wanted, reduction="sum") / len(index) * TEMPERATURE**2
+            yield F.kl_div((logits / temperature).log_softmax(1), wanted, reduction="sum") / len(index) * temperature**2
 
     mix = (natural, answers.argmax(1).cpu()) if natural else None
     amounts = shortcuts.draw(steps, size, stream("shortcuts", config.seed)) if shortcuts else torch.zeros(steps, size)
@@ -170,7 +174,7 @@ def train_student(
         progress(done)
     if not total.isfinite():
         raise MMACError("The student's training diverged (NaN). Lower student_lr.")
-    return {name: (before[name], w.detach()) for name, w in weights.items()}
+    return {name: (trained.starts[name], w.detach()) for name, w in weights.items()}
 
 
 def interpolate_weights(

@@ -65,13 +65,15 @@ class WhitenedWeights:
     """Writes each whitened layer's weight as W = W₀ + whitening(D), so that an optimiser can step on D.
 
     Attributes:
+        starts: A copy of each weight as it was given, by name.
         variables: What the optimiser steps on, by name: D, or the weight itself if it has no whitening.
     """
 
     def __init__(self, weights: Mapping[str, Tensor], whitenings: Mapping[str, Whitening]) -> None:
         self._weights, self._whitenings = list(weights.values()), list(whitenings.values())
         self._rows = [_rows(weights[name]) for name in whitenings]
-        self._starts = [rows.clone() for rows in self._rows]
+        self.starts = {name: weight.detach().clone() for name, weight in weights.items()}
+        self._starts = [_rows(self.starts[name]) for name in whitenings]
         self._changes = [torch.zeros_like(rows) for rows in self._rows]
         self._gradients = [torch.zeros_like(weight) for weight in self._weights]
         self.variables = dict(weights) | dict(zip(whitenings, self._changes, strict=True))
