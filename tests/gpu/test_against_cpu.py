@@ -21,6 +21,7 @@ from mmac.experiments.eval_set import EvalSet
 from mmac.experiments.evaluator import Evaluator
 from mmac.experiments.evidence import evidence
 from mmac.experiments.victims import Victim, dumps, tensors
+from mmac.graph import passes
 from mmac.graph.network import Network
 from mmac.guard.repair import fit
 from mmac.method.suspect import Suspect
@@ -147,7 +148,11 @@ def test_every_defense_is_graded_as_on_the_cpu(name, options, network, parent, o
     "config", [CONFIG, mmac.RepairConfig.published(steps=3, maxima_steps=1, maxima_on="both", precision="float32")]
 )
 @pytest.mark.filterwarnings("ignore::mmac.MMACWarning")
-def test_a_repair_gives_what_it_gives_on_the_cpu(config, backdoored, parent, few):
+def test_a_repair_gives_what_it_gives_on_the_cpu(config, backdoored, parent, few, monkeypatch):
+    # Only a CPU folds the student's BatchNorm, which test_fast_paths.py checks. Its rounding can take an activation
+    # across zero, and so change the gradient by far more than rounding.
+    fold = passes.fold_batch_norm
+    monkeypatch.setattr(passes, "fold_batch_norm", lambda module, live: live or fold(module, live=False))
     clean = backdoored.images, backdoored.labels
     here = mmac.repair(backdoored.model, *clean, config.but(device="cpu"))
     there = mmac.repair(parent.model, *(tensor.to(GPU) for tensor in clean), config.but(device=str(GPU)))
